@@ -1,0 +1,146 @@
+package wire
+
+import "fmt"
+
+// OperationID identifies one write through all of its attempts.
+type OperationID [16]byte
+
+// Add returns the id n places after id. The first eight bytes are the counter,
+// little-endian and wrapping; the other eight stay as they are.
+func (id OperationID) Add(n uint64) OperationID {
+	le.PutUint64(id[:], le.Uint64(id[:])+n)
+	return id
+}
+
+const (
+	// MaxAckRanges bounds the acknowledged ranges on one command.
+	MaxAckRanges = 255
+	// MaxAcks bounds the ids that those ranges cover together.
+	MaxAcks = 4096
+
+	ackSize = 18
+)
+
+// Acks is a run of acknowledged ranges, each as Append writes it.
+type Acks []byte
+
+// Append adds the range of count ids that starts at first.
+func (a Acks) Append(first OperationID, count uint16) Acks {
+	return le.AppendUint16(append(a, first[:]...), count)
+}
+
+// Next splits off the first range. a must not be empty.
+func (a Acks) Next() (first OperationID, count uint16, rest Acks) {
+	return OperationID(a), le.Uint16(a[16:]), a[ackSize:]
+}
+
+// Command is a write or an internal command. Each kind uses only some fields.
+type Command struct {
+	Kind Kind
+
+	// Writes only.
+	Operation OperationID
+	FirstSlot uint64 // no later than the slot of the first attempt
+	Acks      Acks
+
+	ID       uint64 // of a reservation
+	Name     []byte // of a resource
+	Pool     []byte
+	Holder   []byte
+	To       []byte // Transfer's new holder
+	Names    Names  // Reserve's bundle
+	Count    uint16 // how many names Reserve has, or how many resources ReserveAny wants
+	TTL      uint32 // in slots
+	Wait     uint32 // in slots
+	Deadline uint64 // Expire's slot
+
+	// Args is set by Decode to the encoded arguments, which with Kind are what
+	// makes two commands the same. For SetLimits it is all there is, in both directions.
+	Args []byte
+}
+
+// Append appends the command as a frame's body.
+func (c *Command) Append(b []byte) []byte {
+	b = append(b, byte(c.Kind))
+	if c.Kind.IsWrite() {
+		b = append(b, c.Operation[:]...)
+		b = le.AppendUint64(b, c.FirstSlot)
+		b = append(append(b, byte(len(c.Acks)/ackSize)), c.Acks...)
+	}
+	switch c.Kind {
+	case Create:
+		b = AppendName(AppendName(b, c.Name), c.Pool)
+	case Reserve:
+		b = append(c.appendTerms(b), c.Names...)
+	case ReserveAny:
+		b = AppendName(c.appendTerms(b), c.Pool)
+	case Confirm, Release, Withdraw:
+		b = AppendName(le.AppendUint64(b, c.ID), c.Holder)
+	case Extend:
+		b = le.AppendUint32(AppendName(le.AppendUint64(b, c.ID), c.Holder), c.TTL)
+	case Transfer:
+		b = AppendName(AppendName(le.AppendUint64(b, c.ID), c.Holder), c.To)
+	case Revoke, Reclaim, TimeOut, Abandon:
+		b = le.AppendUint64(b, c.ID)
+	case Drain, Undrain, Delete:
+		b = AppendName(b, c.Name)
+	case Expire:
+		b = le.AppendUint64(le.AppendUint64(b, c.ID), c.Deadline)
+	case SetLimits:
+		b = append(b, c.Args...)
+	}
+	return b
+}
+
+func (c *Command) appendTerms(b []byte) []byte {
+	b = AppendName(b, c.Holder)
+	return le.AppendUint16(le.AppendUint32(le.AppendUint32(b, c.TTL), c.Wait), c.Count)
+}
+
+// Decode reads a body into c. It checks the layout; a Validator checks the contents.
+func (c *Command) Decode(body []byte) error {
+	r := reader{b: body}
+	*c = Command{}
+	c.Kind = Kind(r.u8())
+	if c.Kind.IsWrite() {
+		if id := r.take(len(c.Operation)); id != nil {
+			c.Operation = OperationID(id)
+		}
+		c.FirstSlot = r.u64()
+		c.Acks = r.take(int(r.u8()) * ackSize)
+	}
+	var err error
+	if c.Args, err = r.rest(); err != nil {
+		return err
+	}
+	switch c.Kind {
+	case Create:
+		c.Name, c.Pool = r.name(), r.name()
+	case Reserve:
+		c.Holder, c.TTL, c.Wait, c.Count = r.name(), r.u32(), r.u32(), r.u16()
+		c.Names = r.names(int(c.Count))
+	case ReserveAny:
+		c.Holder, c.TTL, c.Wait, c.Count = r.name(), r.u32(), r.u32(), r.u16()
+		c.Pool = r.name()
+	case Confirm, Release, Withdraw:
+		c.ID, c.Holder = r.u64(), r.name()
+	case Extend:
+		c.ID, c.Holder, c.TTL = r.u64(), r.name(), r.u32()
+	case Transfer:
+		c.ID, c.Holder, c.To = r.u64(), r.name(), r.name()
+	case Revoke, Reclaim, TimeOut, Abandon:
+		c.ID = r.u64()
+	case Drain, Undrain, Delete:
+		c.Name = r.name()
+	case Expire:
+		c.ID, c.Deadline = r.u64(), r.u64()
+	case SetLimits:
+		r.take(len(c.Args))
+	case Acknowledge:
+	default:
+		return unknownKind(c.Kind)
+	}
+	return r.end()
+}
+
+func unknownKind(k Kind) error { return fmt.Errorf("unknown command %d", uint8(k)) }
