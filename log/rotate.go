@@ -1,0 +1,203 @@
+package log
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"syscall"
+
+	"github.com/allocdb/allocdb/internal/vfs"
+)
+
+// smallSegment is the size of a segment that someone is waiting for. It is
+// quick to fill and still holds the largest frame.
+const smallSegment = 4 << 20
+
+// zeros is never written to, so it takes no memory of its own.
+var zeros [chunkSize + blockSize]byte
+
+// NeedsSpare reports whether Prepare has work to do.
+func (w *Writer) NeedsSpare() bool { return w.needsSpare.Load() }
+
+// Prepare fills the next segment with zeros, unless that is done, so that
+// Append won't have to. A failure leaves no file behind, and wraps ErrFull.
+func (w *Writer) Prepare() error {
+	if !w.NeedsSpare() {
+		return nil
+	}
+	w.spareMu.Lock()
+	defer w.spareMu.Unlock()
+	return w.prepare(w.segmentSize)
+}
+
+func (w *Writer) prepare(size int64) error {
+	if !w.NeedsSpare() {
+		return nil
+	}
+	size, err := w.fillSpare(size)
+	if err != nil {
+		w.dropSpare()
+		return fmt.Errorf("%w: %w", ErrFull, err)
+	}
+	w.spareSize.Store(size)
+	w.needsSpare.Store(false)
+	return nil
+}
+
+// fillSpare writes real zeros. Space that is only reserved would make each
+// commit update the file's extents, and so wait for the file system's journal.
+func (w *Writer) fillSpare(size int64) (filled int64, err error) {
+	if err := vfs.RemoveIfPresent(w.fs, w.sparePath); err != nil {
+		return 0, err
+	}
+	// Finding out by trying would take the last bytes from everyone else, on
+	// every retry. If the question fails, the writes will answer it.
+	if free, err := w.fs.Free(w.dir); err == nil && free < size {
+		return 0, fmt.Errorf("%s has %d bytes free and needs %d: %w", w.dir, free, size, syscall.ENOSPC)
+	}
+	f, err := w.fs.Open(w.sparePath, vfs.Create|vfs.Direct)
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	// A shorter segment is better than a longer wait.
+	for filled < size && (filled < smallSegment || !w.waiting.Load()) {
+		if w.closed.Load() {
+			return 0, errClosed
+		}
+		n := min(chunkSize, size-filled)
+		if _, err := f.WriteAt(vfs.Align(zeros[:])[:n], filled); err != nil {
+			return 0, err
+		}
+		if err := f.Writeback(filled, n); err != nil {
+			return 0, err
+		}
+		filled += n
+	}
+	return filled, f.Sync()
+}
+
+func (w *Writer) dropSpare() {
+	_ = w.fs.Remove(w.sparePath) // if it stays, the next Prepare or Open removes it
+	w.spareSize.Store(0)
+	w.needsSpare.Store(true)
+}
+
+func (w *Writer) newSalt() (salt, error) {
+	var b [8]byte
+	if _, err := io.ReadFull(w.rand, b[:]); err != nil {
+		return 0, fmt.Errorf("%w: reading a salt: %w", ErrFull, err)
+	}
+	return salt(le.Uint64(b[:])), nil
+}
+
+// rotate moves to a new segment. Each step is durable before the next: the
+// old segment's frames, the new header, the new name, the pointer to it.
+func (w *Writer) rotate() error {
+	w.waiting.Store(true)
+	w.spareMu.Lock()
+	defer w.spareMu.Unlock()
+	defer w.waiting.Store(false)
+	if err := w.prepare(w.segmentSize); err != nil {
+		return err
+	}
+	nextSalt, err := w.newSalt()
+	if err != nil {
+		return err
+	}
+	if err := w.Sync(); err != nil {
+		return err
+	}
+
+	var payload [8]byte
+	le.PutUint64(payload[:], uint64(nextSalt))
+	h := w.nextHeader(pointer, 0, w.end.Slot, len(payload))
+	sum := h.encode(w.buf[:h.size()], w.segment.salt, payload[:])
+	next := segmentHeader{
+		store:     w.segment.store,
+		salt:      nextSalt,
+		start:     Position{w.end.Segment + 1, blockSize, w.end.LSN, w.end.Slot, sum},
+		pointerAt: h.offset,
+	}
+	file, err := w.install(&next)
+	if errors.Is(err, ErrFull) {
+		return err
+	}
+	if err != nil {
+		return w.fail(err)
+	}
+	if err = w.write(&h); err == nil && w.durability == Deferred {
+		err = w.file.SyncData()
+	}
+	if err != nil {
+		file.Close()
+		return w.fail(err)
+	}
+	w.file.Close() // all of it is durable, so an error here would mean nothing
+	w.written.Add(blockSize)
+	w.use(file, next, next.start)
+	return nil
+}
+
+// install turns the spare into the segment that h describes, and opens it. As
+// long as the name is certain not to exist, an error wraps ErrFull.
+func (w *Writer) install(h *segmentHeader) (vfs.File, error) {
+	h.size = w.spareSize.Load()
+	block := w.buf[blockSize : 2*blockSize] // the first block holds the pointer
+	h.encode(block)
+	if err := w.writeSpareHeader(block); err != nil {
+		w.dropSpare()
+		return nil, fmt.Errorf("%w: %w", ErrFull, err)
+	}
+	path := segmentPath(w.dir, h.start)
+	if err := w.fs.Rename(w.sparePath, path); err != nil {
+		w.dropSpare()
+		if vfs.IsNoSpace(err) {
+			err = fmt.Errorf("%w: %w", ErrFull, err)
+		}
+		return nil, err
+	}
+	w.bytes.Add(w.spareSize.Swap(0))
+	w.segments.Add(1)
+	w.needsSpare.Store(true)
+	if err := w.fs.SyncDir(w.dir); err != nil {
+		return nil, err
+	}
+	return w.fs.Open(path, w.appendMode())
+}
+
+func (w *Writer) writeSpareHeader(block []byte) error {
+	f, err := w.fs.Open(w.sparePath, vfs.Direct|vfs.SyncData)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	_, err = f.WriteAt(block, 0)
+	return err
+}
+
+// Trim deletes the segments before keepAfter's, oldest first, so that a scan
+// can still start from keepAfter. A crash may bring any of them back.
+func (w *Writer) Trim(keepAfter Position) error {
+	w.trimMu.Lock()
+	defer w.trimMu.Unlock()
+	if w.closed.Load() {
+		return errClosed
+	}
+	keep := min(keepAfter.Segment, w.current.Load())
+	files, err := listSegments(w.fs, w.dir)
+	if err != nil || len(files) == 0 || files[0].number >= keep {
+		return err
+	}
+	for _, f := range files {
+		if f.number >= keep {
+			break
+		}
+		if err := vfs.RemoveIfPresent(w.fs, f.path); err != nil {
+			return err
+		}
+		w.bytes.Add(-f.size)
+		w.segments.Add(-1)
+	}
+	return w.fs.SyncDir(w.dir)
+}

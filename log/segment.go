@@ -1,0 +1,114 @@
+package log
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/allocdb/allocdb/internal/vfs"
+)
+
+const (
+	segmentMagic      = "ALLOCWAL"
+	segmentHeaderSize = 128
+	segmentSuffix     = ".wal"
+	spareName         = "spare.tmp"
+	firstSegment      = 1
+)
+
+// segmentHeader is the start of a segment's first block. Later versions must
+// keep the magic, the version and the checksum where they are.
+type segmentHeader struct {
+	store [16]byte
+	salt  salt
+	size  int64
+	// start carries over the LSN, slot and checksum at which the previous
+	// segment ended.
+	start Position
+	// pointerAt is where the previous segment's pointer goes. All before it
+	// was durable when this header was written.
+	pointerAt int64
+}
+
+func (h *segmentHeader) encode(block []byte) {
+	clear(block)
+	copy(block, segmentMagic)
+	le.PutUint32(block[8:], formatVersion)
+	le.PutUint32(block[12:], h.start.Checksum)
+	copy(block[16:], h.store[:])
+	le.PutUint64(block[32:], uint64(h.salt))
+	le.PutUint64(block[40:], h.start.Segment)
+	le.PutUint64(block[48:], h.start.LSN)
+	le.PutUint64(block[56:], h.start.Slot)
+	le.PutUint32(block[64:], uint32(h.size))
+	le.PutUint32(block[68:], uint32(h.pointerAt))
+	le.PutUint32(block[124:], crc32.Checksum(block[:124], castagnoli))
+}
+
+func decodeSegmentHeader(b []byte) (segmentHeader, error) {
+	switch {
+	case len(b) < segmentHeaderSize:
+		return segmentHeader{}, errors.New("the file ends inside the segment header")
+	case string(b[:8]) != segmentMagic:
+		return segmentHeader{}, errors.New("the file does not start like a log segment")
+	case le.Uint32(b[124:]) != crc32.Checksum(b[:124], castagnoli):
+		return segmentHeader{}, errors.New("the segment header has a wrong checksum")
+	}
+	version := le.Uint32(b[8:])
+	if version > formatVersion {
+		return segmentHeader{}, fmt.Errorf("log format %d, but this program reads %d: %w", version, formatVersion, ErrVersion)
+	}
+	h := segmentHeader{
+		store:     [16]byte(b[16:]),
+		salt:      salt(le.Uint64(b[32:])),
+		start:     Position{le.Uint64(b[40:]), blockSize, le.Uint64(b[48:]), le.Uint64(b[56:]), le.Uint32(b[12:])},
+		size:      int64(le.Uint32(b[64:])),
+		pointerAt: int64(le.Uint32(b[68:])),
+	}
+	if version == 0 || h.size < MinSegmentSize || h.size > MaxSegmentSize || h.size%blockSize != 0 {
+		return segmentHeader{}, fmt.Errorf("impossible segment header: version %d, %d bytes", version, h.size)
+	}
+	return h, nil
+}
+
+// segmentFile is what a folder's listing says about a segment.
+type segmentFile struct {
+	path     string
+	firstLSN uint64
+	number   uint64
+	size     int64
+}
+
+// segmentName needs the number because a segment may take no LSN at all.
+func segmentName(firstLSN, number uint64) string {
+	return fmt.Sprintf("%020d-%010d%s", firstLSN, number, segmentSuffix)
+}
+
+func segmentPath(dir string, start Position) string {
+	return filepath.Join(dir, segmentName(start.LSN+1, start.Segment))
+}
+
+// listSegments returns the segments in order of number, and ignores all else.
+func listSegments(fsys vfs.FS, dir string) ([]segmentFile, error) {
+	entries, err := fsys.ReadDir(dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	var files []segmentFile
+	for _, e := range entries {
+		left, right, _ := strings.Cut(strings.TrimSuffix(e.Name, segmentSuffix), "-")
+		lsn, lsnErr := strconv.ParseUint(left, 10, 64)
+		number, numberErr := strconv.ParseUint(right, 10, 64)
+		if lsnErr == nil && numberErr == nil && !e.Dir && e.Name == segmentName(lsn, number) {
+			files = append(files, segmentFile{filepath.Join(dir, e.Name), lsn, number, e.Size})
+		}
+	}
+	slices.SortStableFunc(files, func(a, b segmentFile) int { return cmp.Compare(a.number, b.number) })
+	return files, nil
+}
