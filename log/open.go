@@ -112,7 +112,7 @@ func (w *Writer) rewrite(path string, offset, keep, end int64) error {
 		return err
 	}
 	defer in.Close()
-	out, err := w.fs.Open(path, vfs.Direct)
+	out, err := w.fs.Open(path, vfs.Direct|vfs.SyncData)
 	if err != nil {
 		return err
 	}
@@ -130,5 +130,5 @@ func (w *Writer) rewrite(path string, offset, keep, end int64) error {
 		}
 		offset += int64(len(chunk))
 	}
-	return out.Sync()
+	return nil
 }

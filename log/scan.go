@@ -97,6 +97,7 @@ type scanner struct {
 	visit  func(*Frame) error
 	result ScanResult
 
+	files    []segmentFile // from the first one scanned
 	r        reader
 	segment  segmentHeader
 	at       Position // after the last good frame; before Start while seeking From
@@ -121,14 +122,14 @@ func (s *scanner) run() error {
 		s.result.Empty = true
 		return nil
 	}
-	if files, err = s.chain(files); err != nil {
+	if s.files, err = s.chain(files); err != nil {
 		return err
 	}
-	for _, f := range files {
+	for _, f := range s.files {
 		s.total += f.size
 	}
-	s.at.LSN = files[0].firstLSN - 1
-	if err := s.enter(files[0].path); err != nil {
+	s.at.LSN = s.files[0].firstLSN - 1
+	if err := s.enter(s.files[0].path); err != nil {
 		return err
 	}
 	for {
@@ -136,11 +137,8 @@ func (s *scanner) run() error {
 			return err
 		}
 		next, more, err := s.frames()
-		if err != nil {
-			return err
-		}
 		if !more {
-			return s.finish(files)
+			return err
 		}
 		if err := s.follow(next); err != nil {
 			return err
@@ -171,8 +169,7 @@ func (s *scanner) chain(files []segmentFile) ([]segmentFile, error) {
 		pattern := filepath.Join(s.dir, fmt.Sprintf("*-%010d%s", first, segmentSuffix))
 		return nil, s.corrupt(pattern, 0, "segment %d is missing", first)
 	}
-	files = files[start:]
-	return files, nil
+	return files[start:], nil
 }
 
 // enter opens a segment and checks that it is what its name says.
@@ -184,7 +181,7 @@ func (s *scanner) enter(path string) error {
 	if err != nil {
 		return err
 	}
-	h, err := s.readSegmentHeader()
+	h, err := s.readSegmentHeader(&s.r)
 	if err != nil {
 		return err
 	}
@@ -193,21 +190,21 @@ func (s *scanner) enter(path string) error {
 	return nil
 }
 
-func (s *scanner) readSegmentHeader() (segmentHeader, error) {
-	b, err := s.r.read(0, segmentHeaderSize)
+func (s *scanner) readSegmentHeader(r *reader) (segmentHeader, error) {
+	b, err := r.read(0, segmentHeaderSize)
 	if err != nil {
 		return segmentHeader{}, err
 	}
 	h, err := decodeSegmentHeader(b)
 	switch {
 	case errors.Is(err, ErrVersion):
-		return h, fmt.Errorf("%s: %w", s.r.path, err)
+		return h, fmt.Errorf("%s: %w", r.path, err)
 	case err != nil:
-		return h, s.corrupt(s.r.path, 0, "%v", err)
+		return h, s.corrupt(r.path, 0, "%v", err)
 	case h.store != s.result.Store && (s.result.Store != [16]byte{} || s.result.Segments > 0):
-		return h, s.corrupt(s.r.path, 0, "the segment belongs to store %x, not %x", h.store, s.result.Store)
-	case segmentPath(s.dir, h.start) != s.r.path:
-		return h, s.corrupt(s.r.path, 0, "the file was renamed from %s", segmentName(h.start.LSN+1, h.start.Segment))
+		return h, s.corrupt(r.path, 0, "the segment belongs to store %x, not %x", h.store, s.result.Store)
+	case segmentPath(s.dir, h.start) != r.path:
+		return h, s.corrupt(r.path, 0, "the file was renamed from %s", segmentName(h.start.LSN+1, h.start.Segment))
 	}
 	return h, nil
 }
@@ -274,7 +271,7 @@ func (s *scanner) frames() (next link, more bool, err error) {
 	for {
 		h, frame, err := s.nextFrame()
 		if frame == nil && err == nil {
-			err = s.tail()
+			err = s.finish()
 		}
 		if frame == nil && isCorruption(err) {
 			// If a writer is running, it may have filled this place since we
