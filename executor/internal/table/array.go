@@ -1,0 +1,136 @@
+package table
+
+// Array is a fixed number of rows that can be frozen: from Freeze to Thaw, Was
+// gives each row as it stood at the freeze, while Mut goes on changing it. A
+// row is copied the first time it changes, so a freeze takes constant time and
+// its memory follows the number of rows changed.
+type Array[T any] struct {
+	region[T]
+	undo *undo[T] // nil unless frozen
+}
+
+type undo[T any] struct {
+	where region[uint32] // by row: its place in old, or 0 while it is unchanged
+	old   region[T]
+	saved uint32
+}
+
+// Freezer is an Array of any row type.
+type Freezer interface {
+	Freeze() error
+	Thaw() (release func())
+}
+
+// ArrayBytes is the most memory that an Array of n rows takes, frozen or not.
+func ArrayBytes[T any](n uint32) int64 { return int64(n+1) * (2*sizeOf[T]() + 4) }
+
+// Grow makes rows 0 to n usable, and keeps rows 0 to top. It must not be frozen.
+func (a *Array[T]) Grow(n, top uint32) error { return a.grow(int(n)+1, int(top)+1) }
+
+// At returns row i for reading only.
+func (a *Array[T]) At(i uint32) *T { return &a.rows[i] }
+
+// Mut returns row i for changing. The pointer must not be kept across a Freeze.
+func (a *Array[T]) Mut(i uint32) *T {
+	if a.undo != nil {
+		a.save(i)
+	}
+	return &a.rows[i]
+}
+
+func (a *Array[T]) save(i uint32) {
+	if u := a.undo; u.where.rows[i] == 0 {
+		u.saved++
+		u.where.rows[i], u.old.rows[u.saved] = u.saved, a.rows[i]
+	}
+}
+
+// Was returns row i as it was at the Freeze.
+func (a *Array[T]) Was(i uint32) *T {
+	if place := a.undo.where.rows[i]; place != 0 {
+		return &a.undo.old.rows[place]
+	}
+	return &a.rows[i]
+}
+
+// Freeze starts keeping the rows as they are now.
+func (a *Array[T]) Freeze() (err error) {
+	u := new(undo[T])
+	if u.where, err = allocate[uint32](len(a.rows)); err != nil {
+		return err
+	}
+	if u.old, err = allocate[T](len(a.rows) + 1); err != nil {
+		u.where.release()
+		return err
+	}
+	a.undo = u
+	return nil
+}
+
+// Thaw ends a freeze, if there is one. Giving its memory back can take
+// milliseconds, so that is left to release, which any goroutine may call.
+func (a *Array[T]) Thaw() (release func()) {
+	u := a.undo
+	a.undo = nil
+	return func() {
+		if u != nil {
+			u.where.release()
+			u.old.release()
+		}
+	}
+}
+
+// Close gives the memory back.
+func (a *Array[T]) Close() {
+	a.Thaw()()
+	a.release()
+}
+
+// Table is an Array whose rows are handed out and taken back. A free row is zero.
+type Table[T any] struct {
+	Array[T]
+	free      region[uint32] // a stack, so the row reused is the one most likely cached
+	top, used uint32
+}
+
+// TableBytes is the most memory that a Table of n rows takes.
+func TableBytes[T any](n uint32) int64 { return ArrayBytes[T](n) + 4*int64(n) }
+
+// Grow makes room for n rows.
+func (t *Table[T]) Grow(n uint32) error {
+	if err := t.free.grow(int(n), int(t.top-t.used)); err != nil {
+		return err
+	}
+	return t.Array.Grow(n, t.top)
+}
+
+// Len is the number of rows in use.
+func (t *Table[T]) Len() uint32 { return t.used }
+
+// Top is the highest row that was ever in use.
+func (t *Table[T]) Top() uint32 { return t.top }
+
+// Add takes a free row. The caller has checked that there is one.
+func (t *Table[T]) Add() (uint32, *T) {
+	t.used++
+	if t.used > t.top {
+		t.top++
+		return t.top, t.Mut(t.top)
+	}
+	i := t.free.rows[t.top-t.used]
+	return i, t.Mut(i)
+}
+
+// Remove frees row i.
+func (t *Table[T]) Remove(i uint32) {
+	var zero T
+	*t.Mut(i) = zero
+	t.free.rows[t.top-t.used] = i
+	t.used--
+}
+
+// Close gives the memory back.
+func (t *Table[T]) Close() {
+	t.Array.Close()
+	t.free.release()
+}

@@ -1,0 +1,71 @@
+package state
+
+import (
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+// once runs a client's write unless it has run before.
+func (m *Machine) once(c *wire.Command) Result {
+	m.acknowledge(c.Acks)
+	if c.Kind == wire.Acknowledge {
+		return Result{}
+	}
+	hash, fingerprint := hashOperation(&c.Operation), xxhash.Sum64(c.Args)+uint64(c.Kind)
+	if i := m.findOperation(hash, &c.Operation); i != 0 {
+		op := m.operations.At(i)
+		if op.fingerprint != fingerprint {
+			return Result{Code: wire.OperationConflict}
+		}
+		return Result{Code: op.code, Replayed: true, Index: op.index, ID: op.reservation, Deadline: op.deadline}
+	}
+	if Slot(c.FirstSlot) < m.horizon {
+		return Result{Code: wire.RetryWindowPassed}
+	}
+	if m.operations.Len() >= m.limits.Operations {
+		return Result{Code: wire.OperationTableFull}
+	}
+
+	res := m.execute(c)
+	i, op := m.operations.add(hash)
+	*op = operation{
+		id: c.Operation, fingerprint: fingerprint, slot: m.slot,
+		reservation: res.ID, deadline: res.Deadline, index: res.Index, code: res.Code,
+	}
+	if res.Code == wire.Waiting {
+		m.waiters.Mut(m.reservations.At(res.row).waiter).operation = i
+	} else {
+		m.operations.chain.Push(&m.recorded, i)
+	}
+	return res
+}
+
+func (m *Machine) acknowledge(acks wire.Acks) {
+	for len(acks) > 0 {
+		var id wire.OperationID
+		var count uint16
+		for id, count, acks = acks.Next(); count > 0; id, count = id.Add(1), count-1 {
+			if i := m.findOperation(hashOperation(&id), &id); i != 0 && m.operations.At(i).code != wire.Waiting {
+				m.operations.drop(&m.recorded, i)
+			}
+		}
+	}
+}
+
+// settle gives a waiter's operation its final result, and starts its retry window.
+func (m *Machine) settle(i uint32, code wire.Code, deadline Slot) {
+	op := m.operations.Mut(i)
+	op.code, op.slot, op.deadline = code, m.slot, deadline
+	m.operations.chain.Push(&m.recorded, i)
+}
+
+func hashOperation(id *wire.OperationID) uint32 { return uint32(xxhash.Sum64(id[:])) }
+
+func (m *Machine) findOperation(hash uint32, id *wire.OperationID) uint32 {
+	i := m.operations.index.First(hash)
+	for i != 0 && m.operations.At(i).id != *id {
+		i = m.operations.index.Next(i)
+	}
+	return i
+}

@@ -1,0 +1,163 @@
+package state
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/allocdb/allocdb/executor/internal/table"
+	"github.com/allocdb/allocdb/wire"
+)
+
+// A resource is on its pool's free list if it could be granted now, and on the
+// machine's list of others if not, or if it has no pool. It fills a cache line.
+type resource struct {
+	version     uint64
+	created     LSN
+	reservation uint32     // the one that holds it or, if that one is waiting, has it earmarked
+	pool        uint32     // 0 for none
+	queue       table.List // of the members of waiters that name it, oldest first
+	drained     bool
+	name        [31]byte
+}
+
+// A reservation is on one list, by its state: waiting, the wheel, held or history.
+type reservation struct {
+	id     LSN
+	token  LSN
+	until  Slot // the last slot of the wait or hold; 0 once confirmed; the slot of ending once ended
+	since  Slot
+	first  uint32 // its first member
+	waiter uint32 // while waiting
+	count  uint16
+	state  wire.State
+	holder [37]byte // a UUID fits
+}
+
+func (v *reservation) ended() bool { return v.state >= wire.StateReleased }
+
+// A member ties a reservation to a resource. That of an ended reservation can
+// outlive its resource; see memberOf.
+type member struct {
+	resource, reservation, next uint32
+}
+
+// A waiter is the part of a reservation that only a waiting one needs. One that
+// names its resources has all its members from the start, each on its
+// resource's queue. One that waits on a pool is on the pool's queue, and gains
+// a member with each earmark.
+type waiter struct {
+	reservation uint32
+	operation   uint32
+	pool        uint32
+	ttl         uint32
+	earmarks    uint32
+	last        uint32 // its last member
+}
+
+type pool struct {
+	free                 table.List // of resources, longest free first
+	queue                table.List // of waiters, oldest first
+	total, held, drained uint32
+	name                 [36]byte
+}
+
+// An operation is on the machine's list, oldest first, unless its code is
+// Waiting: then its retry window has not started.
+type operation struct {
+	id          wire.OperationID
+	fingerprint uint64
+	slot        Slot
+	reservation LSN
+	deadline    Slot
+	index       uint16
+	code        wire.Code
+}
+
+// chained is a table whose rows can be on lists.
+type chained[T any] struct {
+	table.Table[T]
+	chain table.Chain
+}
+
+func chainedBytes[T any](n uint32) int64 { return table.TableBytes[T](n) + table.ChainBytes(n) }
+
+func (t *chained[T]) grow(n uint32) error { return errors.Join(t.Grow(n), t.chain.Grow(n, t.Top())) }
+
+func (t *chained[T]) close() {
+	t.Close()
+	t.chain.Close()
+}
+
+// keyed is a chained table whose rows can also be looked up.
+type keyed[T any] struct {
+	chained[T]
+	index table.Index
+}
+
+func keyedBytes[T any](n uint32) int64 { return chainedBytes[T](n) + table.IndexBytes(n) }
+
+func (t *keyed[T]) grow(n uint32) error {
+	return errors.Join(t.chained.grow(n), t.index.Grow(n, t.Top()))
+}
+
+func (t *keyed[T]) add(hash uint32) (uint32, *T) {
+	i, row := t.Add()
+	t.index.Insert(hash, i)
+	return i, row
+}
+
+// drop frees row i, which is on list l.
+func (t *keyed[T]) drop(l *table.List, i uint32) {
+	t.chain.Remove(l, i)
+	t.index.Remove(i)
+	t.Remove(i)
+}
+
+func (t *keyed[T]) close() {
+	t.chained.close()
+	t.index.Close()
+}
+
+type longName [wire.MaxName]byte
+
+// names stores a name in a row's field: a length byte, and then the name if it
+// fits, or else the number of a longName.
+type names struct {
+	long table.Table[longName]
+}
+
+func (n *names) set(field, name []byte) {
+	field[0] = byte(len(name))
+	if len(name) < len(field) {
+		copy(field[1:], name)
+		return
+	}
+	i, long := n.long.Add()
+	copy(long[:], name)
+	binary.LittleEndian.PutUint32(field[1:], i)
+}
+
+func longRow(field []byte) (uint32, bool) {
+	return binary.LittleEndian.Uint32(field[1:]), int(field[0]) >= len(field)
+}
+
+func (n *names) get(field []byte) []byte {
+	if i, ok := longRow(field); ok {
+		return n.long.At(i)[:field[0]]
+	}
+	return field[1 : 1+field[0]]
+}
+
+// was is get for a field as it stood at the freeze.
+func (n *names) was(field []byte) []byte {
+	if i, ok := longRow(field); ok {
+		return n.long.Was(i)[:field[0]]
+	}
+	return field[1 : 1+field[0]]
+}
+
+func (n *names) free(field []byte) {
+	if i, ok := longRow(field); ok {
+		n.long.Remove(i)
+	}
+}

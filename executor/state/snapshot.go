@@ -1,0 +1,209 @@
+package state
+
+import (
+	"encoding/binary"
+	"io"
+
+	"github.com/allocdb/allocdb/executor/internal/table"
+	"github.com/allocdb/allocdb/executor/internal/wheel"
+	"github.com/allocdb/allocdb/wire"
+)
+
+// The encoding, which docs/storage.md gives field by field, is a head and then
+// four runs of records: pools, resources, reservations and operations. Records
+// come in list order and refer to each other by name, so the bytes depend on
+// neither row numbers nor capacities, and the order of every queue is implied.
+const encodingVersion = 1
+
+const (
+	flagDrained = 1 << iota
+	flagFree    // on its pool's free list
+)
+
+// Snapshot encodes the state as it was at one moment, a piece at a time, while
+// the machine goes on applying commands between the pieces.
+type Snapshot struct {
+	m     *Machine
+	root  root // as it was; each list is used up as it is written
+	hand  wheel.Hand
+	pools table.List // those whose free lists are still to be written
+	head  []byte
+	stage stage
+	list  table.List // what is left of the list being written
+}
+
+type stage int
+
+const (
+	stageHead stage = iota
+	stagePools
+	stageFree
+	stageOthers
+	stageWaiting
+	stageOverdue
+	stageWheel
+	stageHeld
+	stageHistory
+	stageOperations
+	stageDone
+)
+
+func (m *Machine) freezers() [14]table.Freezer {
+	return [...]table.Freezer{
+		&m.resources, &m.resources.chain, &m.reservations, &m.reservations.chain,
+		&m.operations, &m.operations.chain, &m.pools, &m.pools.chain,
+		&m.members, &m.members.chain, &m.waiters, &m.waiters.chain, &m.names.long, m.wheel.Freezer(),
+	}
+}
+
+// Snapshot starts a snapshot, in constant time. There can be one at a time.
+func (m *Machine) Snapshot() (*Snapshot, error) {
+	s := &Snapshot{m: m, root: m.root, hand: m.wheel.Hand, pools: m.poolOrder}
+	for _, f := range m.freezers() {
+		if err := f.Freeze(); err != nil {
+			s.End()()
+			return nil, err
+		}
+	}
+	s.head = appendNumbers(m.limits.Append([]byte{encodingVersion}),
+		uint64(m.lsn), uint64(m.slot), uint64(m.watermark), uint64(m.horizon), uint64(m.quarantine),
+		uint64(m.pools.Len()), uint64(m.resources.Len()), uint64(m.reservations.Len()), uint64(m.recorded.Len))
+	return s, nil
+}
+
+// End ends the snapshot, finished or not. Any goroutine may then call release,
+// which takes the time to give the snapshot's memory back.
+func (s *Snapshot) End() (release func()) {
+	var releases []func()
+	for _, f := range s.m.freezers() {
+		releases = append(releases, f.Thaw())
+	}
+	return func() {
+		for _, release := range releases {
+			release()
+		}
+	}
+}
+
+// Append appends the next piece: about size bytes, or less if finding them
+// would take longer than writing them. It reports whether that was the last.
+func (s *Snapshot) Append(b []byte, size int) (_ []byte, done bool) {
+	m, end := s.m, len(b)+size
+	if s.stage == stageHead {
+		b = append(b, s.head...)
+	}
+	for work := 0; s.stage != stageDone; work++ {
+		switch {
+		case s.list.Len == 0:
+			s.nextList()
+		case s.stage == stagePools:
+			b = wire.AppendName(b, s.poolName(m.pools.chain.PopWas(&s.list)))
+		case s.stage <= stageOthers:
+			b = s.appendResource(b, m.resources.Was(m.resources.chain.PopWas(&s.list)))
+		case s.stage <= stageHistory:
+			b = s.appendReservation(b, m.reservations.chain.PopWas(&s.list))
+		default:
+			b = appendOperation(b, m.operations.Was(m.operations.chain.PopWas(&s.list)))
+		}
+		if len(b) >= end || work >= size/4 {
+			break
+		}
+	}
+	return b, s.stage == stageDone
+}
+
+func (s *Snapshot) nextList() {
+	var more bool
+	switch {
+	case s.stage == stageFree && s.pools.Len > 0:
+		s.list, more = s.m.pools.Was(s.m.pools.chain.PopWas(&s.pools)).free, true
+	case s.stage == stageWheel:
+		s.list, more = s.m.wheel.NextWas(&s.hand)
+	}
+	if !more {
+		s.stage++
+		s.list = [stageDone + 1]table.List{
+			stagePools: s.root.poolOrder, stageOthers: s.root.others, stageWaiting: s.root.waiting,
+			stageOverdue: s.hand.Overdue(), stageHeld: s.root.held, stageHistory: s.root.history,
+			stageOperations: s.root.recorded,
+		}[s.stage]
+	}
+}
+
+func (s *Snapshot) poolName(i uint32) []byte { return s.m.names.was(s.m.pools.Was(i).name[:]) }
+
+func (s *Snapshot) appendResource(b []byte, r *resource) []byte {
+	var flags byte
+	if r.drained {
+		flags |= flagDrained
+	}
+	if s.stage == stageFree {
+		flags |= flagFree
+	}
+	b = wire.AppendName(wire.AppendName(b, s.m.names.was(r.name[:])), s.poolName(r.pool))
+	return appendNumbers(append(b, flags), r.version, uint64(r.created))
+}
+
+func (s *Snapshot) appendReservation(b []byte, i uint32) []byte {
+	m := s.m
+	v := m.reservations.Was(i)
+	var members uint64
+	for at := v.first; at != 0; at = m.members.Was(at).next {
+		members++
+	}
+	b = wire.AppendName(append(b, byte(v.state)), m.names.was(v.holder[:]))
+	b = appendNumbers(b, uint64(v.id), uint64(v.token), uint64(v.until), uint64(v.since), uint64(v.count), members)
+	for at := v.first; at != 0; at = m.members.Was(at).next {
+		r := m.resources.Was(m.members.Was(at).resource)
+		var name []byte
+		if r.memberOf(v) {
+			name = m.names.was(r.name[:])
+		}
+		var taken byte
+		if name != nil && r.reservation == i {
+			taken = 1
+		}
+		b = append(wire.AppendName(b, name), taken)
+	}
+	if v.waiter != 0 {
+		w := m.waiters.Was(v.waiter)
+		b = appendNumbers(wire.AppendName(b, s.poolName(w.pool)), uint64(w.ttl))
+		b = appendOperation(b, m.operations.Was(w.operation))
+	}
+	return b
+}
+
+func appendOperation(b []byte, op *operation) []byte {
+	b = binary.LittleEndian.AppendUint64(append(b, op.id[:]...), op.fingerprint)
+	return appendNumbers(append(b, byte(op.code)), uint64(op.slot), uint64(op.reservation), uint64(op.deadline), uint64(op.index))
+}
+
+func appendNumbers(b []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		b = binary.AppendUvarint(b, n)
+	}
+	return b
+}
+
+// Encode writes the whole state at once.
+func (m *Machine) Encode(w io.Writer) error {
+	s, err := m.Snapshot()
+	if err != nil {
+		return err
+	}
+	defer func() { s.End()() }()
+	var piece []byte
+	for done := false; !done && err == nil; {
+		piece, done = s.Append(piece[:0], 64<<10)
+		_, err = w.Write(piece)
+	}
+	return err
+}
+
+// SnapshotSize estimates the size of the encoding, on the high side.
+func (m *Machine) SnapshotSize() int64 {
+	resources := int64(m.resources.Len())
+	return 256 + m.nameBytes + m.holderBytes + 16*resources + (wire.MaxName+1)*int64(m.pools.Len()) +
+		36*int64(m.reservations.Len()) + 48*int64(m.operations.Len()) +
+		int64(m.membersUsed)*(3+m.nameBytes/max(resources, 1))
+}
