@@ -1,0 +1,256 @@
+package allocdb
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+var le = binary.LittleEndian
+
+type opState uint8
+
+const (
+	pending  opState = iota // needs an attempt
+	inFlight                // an attempt awaits its reply
+	answered                // the reply is in, but not judged
+	settled                 // the reply is the outcome
+	stuck                   // the outcome is unknown, and the reply says that trying on won't help
+)
+
+// span is a part of one of a call's buffers. Offsets keep op free of pointers.
+type span struct{ start, end int }
+
+// An op is one request through all of its attempts.
+type op struct {
+	kind  wire.Kind
+	state opState
+	keyed bool
+	// doubt is set, for good, once an attempt may have run without our seeing
+	// its result. Then no failure settles the write, and it is never acknowledged.
+	doubt bool
+
+	// Of the latest reply. verdict is code, unless an ok shows a hold that has ended.
+	code, verdict wire.Code
+	replayed      bool
+	lsn, slot     uint64
+	reservation   uint64
+	rest          span
+
+	args      span
+	ttlAt     uint8 // where in args the ttl goes, and behind it a reserve's wait; 0 for nowhere
+	epoch     uint32
+	ttl, wait time.Duration // in slots only when sent, since that depends on the store
+	key       wire.OperationID
+	serial    uint64 // of a generated id, from 1
+	firstSlot uint64
+}
+
+func (o *op) isReserve() bool { return o.kind == wire.Reserve || o.kind == wire.ReserveAny }
+
+// A call is the requests of one method call or Batch. Its goroutine owns it,
+// except that while conn is set it is guarded by Client.mu.
+type call struct {
+	ops           []op
+	args, replies []byte
+
+	store    *store        // set by the first attempt; no attempt goes to another
+	welcome  *wire.Welcome // of the connection last used
+	deadline time.Duration // on the monotonic clock; 0 if the context has one
+	cleanup  bool          // goes on while the client closes
+	waited   bool
+	undoing  bool // a release or withdrawal of its reservation may have been sent
+
+	// The attempt in progress.
+	conn    *conn
+	lane    int
+	window  []op
+	offset  uint64 // of its first byte in the connection's stream
+	carried []ackRange
+	err     error // why it ended before all replies came
+	unsent  bool  // none of it reached the socket
+	done    chan struct{}
+}
+
+var calls = sync.Pool{New: func() any { return &call{done: make(chan struct{}, 1)} }}
+
+func newCall() *call { return calls.Get().(*call) }
+
+func (k *call) reset() {
+	*k = call{ops: k.ops[:0], args: k.args[:0], replies: k.replies[:0], carried: k.carried[:0], done: k.done}
+}
+
+func (k *call) free() {
+	if cap(k.args)+cap(k.replies) <= 64<<10 {
+		k.reset()
+		calls.Put(k)
+	}
+}
+
+// extract copies o into a call of its own, which can outlive k.
+func (k *call) extract(o *op) *call {
+	e := &call{
+		ops: []op{*o}, args: slices.Clone(k.argsOf(o)), replies: slices.Clone(k.restOf(o)),
+		store: k.store, welcome: k.welcome, waited: k.waited, undoing: k.undoing, done: make(chan struct{}, 1),
+	}
+	e.ops[0].args, e.ops[0].rest = span{0, len(e.args)}, span{0, len(e.replies)}
+	return e
+}
+
+func (k *call) argsOf(o *op) []byte { return k.args[o.args.start:o.args.end] }
+func (k *call) restOf(o *op) []byte { return k.replies[o.rest.start:o.rest.end] }
+
+func (k *call) record(o *op, p *wire.Reply) {
+	start := len(k.replies)
+	k.replies = append(k.replies, p.Rest...)
+	o.state, o.code, o.verdict, o.replayed, o.lsn, o.slot = answered, p.Code, p.Code, p.Replayed, p.LSN, p.Slot
+	o.rest = span{start, len(k.replies)}
+}
+
+// reject answers o in the sidecar's stead, for what can't be put on the wire.
+func (k *call) reject(o *op, code wire.Code, message string) {
+	k.record(o, &wire.Reply{Code: code, Rest: []byte(message)})
+}
+
+func (k *call) invalid(o *op, message string) {
+	k.reject(o, wire.InvalidRequest, message)
+	o.state = settled
+}
+
+func (k *call) begin(kind wire.Kind, key string) *op {
+	k.ops = append(k.ops, op{})
+	o := &k.ops[len(k.ops)-1]
+	o.kind, o.args = kind, span{len(k.args), len(k.args)}
+	if key != "" {
+		sum := sha256.Sum256([]byte(key))
+		o.keyed, o.key = true, wire.OperationID(sum[:])
+	}
+	return o
+}
+
+// putName checks only what the encoding needs. The sidecar checks the rest.
+func (k *call) putName(o *op, what, name string) {
+	if len(name) > wire.MaxName {
+		k.invalid(o, fmt.Sprintf("the %s has %d bytes and the limit is %d", what, len(name), wire.MaxName))
+		name = ""
+	}
+	k.args = wire.AppendName(k.args, name)
+	o.args.end = len(k.args)
+}
+
+func (k *call) addNamed(kind wire.Kind, name, key string) *op {
+	o := k.begin(kind, key)
+	k.putName(o, "resource name", name)
+	return o
+}
+
+func (k *call) addCreate(name, pool, key string) {
+	k.putName(k.addNamed(wire.Create, name, key), "pool name", pool)
+}
+
+func (k *call) addByID(kind wire.Kind, id uint64, key string) *op {
+	o := k.begin(kind, key)
+	k.args = le.AppendUint64(k.args, id)
+	o.args.end = len(k.args)
+	return o
+}
+
+func (k *call) addByHolder(kind wire.Kind, id uint64, holder, key string) *op {
+	o := k.addByID(kind, id, key)
+	k.putName(o, "holder", holder)
+	return o
+}
+
+func (k *call) addExtend(id uint64, holder string, ttl time.Duration, key string) {
+	o := k.addByHolder(wire.Extend, id, holder, key)
+	o.ttl, o.ttlAt = ttl, uint8(len(k.args)-o.args.start)
+	k.args = le.AppendUint32(k.args, 0)
+	o.args.end = len(k.args)
+}
+
+func (k *call) addTransfer(id uint64, holder, to, key string) {
+	k.putName(k.addByHolder(wire.Transfer, id, holder, key), "new holder", to)
+}
+
+func (k *call) addReserve(r *Request, key string) *op {
+	kind, count := wire.Reserve, len(r.Resources)
+	if r.Pool != "" {
+		kind, count = wire.ReserveAny, max(r.Count, 1)
+	}
+	if key == "" {
+		key = r.Key
+	}
+	o := k.begin(kind, key)
+	k.putName(o, "holder", r.Holder)
+	o.ttl, o.wait, o.ttlAt = r.TTL, r.Wait, uint8(len(k.args)-o.args.start)
+	k.args = le.AppendUint16(le.AppendUint64(k.args, 0), uint16(count))
+	switch {
+	case (r.Pool == "") == (len(r.Resources) == 0):
+		k.invalid(o, "a request needs either resources or a pool, and not both")
+	case r.Count < 0 || r.Pool == "" && r.Count != 0:
+		k.invalid(o, "a count goes with a pool, and can't be negative")
+	case count > math.MaxUint16:
+		k.invalid(o, fmt.Sprintf("%d resources are more than the %d that a request can carry", count, math.MaxUint16))
+	case r.Wait < 0:
+		k.invalid(o, "the wait is negative")
+	case r.Pool != "":
+		k.putName(o, "pool name", r.Pool)
+	default:
+		for _, name := range r.Resources {
+			k.putName(o, "resource name", name)
+		}
+	}
+	return o
+}
+
+func (k *call) addQuery(q *wire.Query) {
+	o := k.begin(q.Kind, "")
+	if max(len(q.Name), len(q.Filter.Pool), len(q.Filter.Holder), len(q.Filter.Prefix)) > wire.MaxName {
+		k.invalid(o, fmt.Sprintf("a name is longer than %d bytes", wire.MaxName))
+		return
+	}
+	k.args = q.Append(k.args)
+	o.args = span{o.args.start + 1, len(k.args)} // without the kind
+}
+
+// grantee returns who holds the reservation if o succeeds, for the writes whose
+// success a caller takes as a live hold. For the others it returns nil.
+func (k *call) grantee(o *op) []byte {
+	names := wire.Names(k.argsOf(o))
+	switch o.kind {
+	case wire.Reserve, wire.ReserveAny:
+	case wire.Extend:
+		names = names[8:]
+	case wire.Transfer:
+		_, names = names[8:].Next()
+	default:
+		return nil
+	}
+	name, _ := names.Next()
+	return name
+}
+
+// bundle returns the names that a Reserve asks for.
+func (k *call) bundle(o *op) wire.Names { return k.argsOf(o)[o.ttlAt+10:] }
+
+// toSlots rounds up, so a hold never lasts less than was asked.
+func toSlots(d time.Duration, w *wire.Welcome) uint32 {
+	if d <= 0 {
+		return 0
+	}
+	return uint32(min(uint64(d-1)/w.SlotNanos+1, math.MaxUint32))
+}
+
+// between returns the time from one slot to a later one, or else 0.
+func between(from, to uint64, w *wire.Welcome) time.Duration {
+	if to <= from {
+		return 0
+	}
+	return time.Duration(min(to-from, math.MaxInt64/w.SlotNanos) * w.SlotNanos)
+}

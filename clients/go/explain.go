@@ -1,0 +1,92 @@
+package allocdb
+
+import (
+	"fmt"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+var advice = map[wire.Code]string{
+	wire.OperationConflict:    "the key was already used for a different command; repeat that one exactly, or use another key",
+	wire.OperationTableFull:   "the table of recent operations is full; try again later, or raise --max-operations",
+	wire.RetryWindowPassed:    "the sidecar no longer remembers operations this old (--retry-window); read the state to see what happened",
+	wire.ResourceTableFull:    "the resource table is full; delete some resources, or raise --max-resources",
+	wire.ReservationTableFull: "the reservation table is full; raise --max-reservations, or shorten --history-window",
+	wire.MemberTableFull:      "the table of reserved resources is full; raise --max-members, or shorten --history-window",
+	wire.ExpirationIndexFull:  "too many holds share this deadline; try again, or raise --max-expiration-bucket",
+	wire.WaiterTableFull:      "too many requests are waiting; try again later, or raise --max-waiters",
+	wire.ReservationNotFound:  "there is no reservation with this id; check the id",
+	wire.ReservationRetired:   "no reservation with this id is live, and any that was has left the history; reserve again",
+	wire.HolderMismatch:       "the reservation belongs to another holder; check the id and the holder",
+	wire.ReservationExpired:   "the reservation's TTL has passed; stop using its resources, and reserve again",
+	wire.ReservationRevoked:   "the reservation was revoked; stop using its resources",
+	wire.PoolNotFound:         "no resource is in this pool; check its name, or create resources in it",
+	wire.PoolExhausted:        "the pool has too few free resources; try again later, or give the request a wait",
+	wire.WaitTimeout:          "the wait ended before the resources came free; try again, or wait longer",
+	wire.WaitWithdrawn:        "the request was withdrawn from the queue before its turn; reserve again",
+	wire.Quarantined:          "the store was restored or repaired, and grants nothing until its quarantine ends; status shows the time left",
+	wire.CursorExpired:        "the sidecar restarted during the listing; list again",
+	wire.WatchLagged:          "the sidecar no longer has the events from this position; list again, and watch from there",
+}
+
+var neededState = map[wire.Kind]string{
+	wire.Confirm: "reserved", wire.Extend: "reserved", wire.Release: "reserved, confirmed or waiting",
+	wire.Transfer: "reserved or confirmed", wire.Revoke: "confirmed", wire.Reclaim: "revoking",
+}
+
+// explain words a refusal, since results carry no message.
+func (k *call) explain(o *op, resource string) string {
+	w := k.welcome
+	switch o.code {
+	case wire.AlreadyExists:
+		return fmt.Sprintf("the resource %q already exists", resource)
+	case wire.ResourceNotFound:
+		return fmt.Sprintf("there is no resource %q; check its name, or create it", resource)
+	case wire.ResourceDrained:
+		return fmt.Sprintf("the resource %q is drained; choose another, or undrain it", resource)
+	case wire.ResourceBusy:
+		if o.kind == wire.Delete {
+			return fmt.Sprintf("the resource %q is held or waited for; drain it, and delete it once it is free", resource)
+		}
+		return fmt.Sprintf("the resource %q is held, or owed to a waiter; try again later, or give the request a wait", resource)
+	case wire.BundleTooLarge:
+		return fmt.Sprintf("a reservation has at most %d resources; ask for fewer, or raise --max-bundle-size", w.MaxBundleSize)
+	case wire.TTLOutOfRange:
+		return fmt.Sprintf("the TTL is %v, but must be above 0 and at most %v (--max-ttl)", o.ttl, between(0, uint64(w.MaxTTL), w))
+	case wire.WaitOutOfRange:
+		return fmt.Sprintf("the wait is %v, but must be from 0 to %v", o.wait, between(0, uint64(w.MaxWait), w))
+	case wire.FenceNotApplied:
+		return fmt.Sprintf("the sidecar has applied only up to LSN %d; try again, or check that the LSN is from this store", o.lsn)
+	case wire.InvalidState:
+		if need := neededState[o.kind]; need != "" {
+			return fmt.Sprintf("%v needs a reservation that is %s; get the reservation to see its state", o.kind, need)
+		}
+	}
+	if text := advice[o.code]; text != "" {
+		return text
+	}
+	return fmt.Sprintf("the sidecar refused the %v", o.kind)
+}
+
+// subject returns the name of the resource that a refusal is about, or "".
+func (k *call) subject(o *op) string {
+	var names wire.Names
+	var out wire.Outcome
+	switch o.kind {
+	case wire.Create, wire.Drain, wire.Undrain, wire.Delete:
+		names = k.argsOf(o)
+	case wire.GetResource:
+		names = k.argsOf(o)[8:]
+	case wire.Reserve:
+		if (o.code == wire.ResourceNotFound || o.code == wire.ResourceBusy || o.code == wire.ResourceDrained) && out.Decode(k.restOf(o)) == nil {
+			names = k.bundle(o)
+		}
+	}
+	for i := uint16(0); len(names) > 0; i++ {
+		var name []byte
+		if name, names = names.Next(); i == out.Index {
+			return string(name)
+		}
+	}
+	return ""
+}

@@ -1,0 +1,291 @@
+package allocdb
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+// holdPoll bounds how long a hold goes without looking at the boot clock. Go's
+// timers stand still while the machine is suspended.
+const holdPoll = 100 * time.Millisecond
+
+var errLapsed = errors.New("it could not be renewed in time")
+
+// Hold is a reservation that renews itself until Release or Confirm. Its
+// methods are safe for concurrent use.
+type Hold struct {
+	// Reservation is as it was granted.
+	Reservation
+
+	c      *Client
+	store  *store
+	id     uint64
+	token  uint64
+	holder string
+	ttl    time.Duration
+	now    func() time.Duration
+
+	ctx           context.Context
+	cancel        context.CancelCauseFunc
+	lost, renewed chan struct{}
+	stopRenewing  context.CancelFunc
+	renewer       sync.WaitGroup
+	ending        sync.Mutex // held through Release and Confirm
+
+	mu       sync.Mutex
+	until    time.Duration // on the boot clock: the sidecar can't regrant before this
+	watchdog *time.Timer
+	trouble  error // why the latest renewal failed
+	err      error // why it is lost
+	over     bool  // Release or Confirm has ended it
+	letGo    bool  // there is nothing for Release to send
+}
+
+// Hold reserves, and then extends the reservation every third of its TTL. Defer
+// Release, and do the work under the hold's Context.
+//
+// Cancelling ctx cancels that context too, but the renewals go on until
+// Release, so that work which is still winding down keeps its resources.
+func (c *Client) Hold(ctx context.Context, req Request, opts ...Option) (*Hold, error) {
+	return c.hold(ctx, req, opts, bootTime)
+}
+
+func (c *Client) hold(ctx context.Context, req Request, opts []Option, now func() time.Duration) (*Hold, error) {
+	// Close must wait for the release below, should it come to that.
+	c.busy.Add(1)
+	defer c.busy.Add(-1)
+	k := newCall()
+	defer k.free()
+	k.addReserve(&req, keyOf(opts))
+	sent := now()
+	r, err := c.grant(ctx, k, &req, opts)
+	if err != nil {
+		return nil, err
+	}
+	h := &Hold{
+		Reservation: r, c: c, store: k.store, id: r.ID, token: r.Token, holder: req.Holder, ttl: req.TTL, now: now,
+		lost: make(chan struct{}), renewed: make(chan struct{}, 1), until: sent + req.TTL,
+	}
+	// A grant that was replayed or waited for was made at a time we don't know.
+	for tries, unsure := 0, r.Replayed || k.waited; unsure || h.until-now() < h.ttl/2; tries, unsure = tries+1, false {
+		if tries == 3 {
+			err = fmt.Errorf("%w: %w; the TTL of %v is too short", ErrHoldLost, errLapsed, h.ttl)
+		} else if h.until, err = h.extend(ctx); err != nil && !errors.Is(err, ErrRefused) {
+			err = fmt.Errorf("%w before it began: %w", ErrHoldLost, errors.Unwrap(err))
+		}
+		if err != nil {
+			if !k.ops[0].keyed {
+				h.abandon()
+			}
+			return nil, err
+		}
+	}
+
+	h.ctx, h.cancel = context.WithCancelCause(ctx)
+	renewing, stop := context.WithCancel(context.Background())
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.stopRenewing, h.watchdog = stop, time.AfterFunc(0, h.watch)
+	h.renewer.Go(func() { h.renew(renewing) })
+	return h, nil
+}
+
+// abandon releases, in the background, a hold that its caller never got.
+func (h *Hold) abandon() {
+	h.c.busy.Add(1)
+	go func() {
+		defer h.c.busy.Add(-1)
+		_ = h.send(h.c.life, wire.Release, nil) // failing that, the TTL ends it
+	}()
+}
+
+// send confirms or releases, on the store that made the grant and no other.
+func (h *Hold) send(ctx context.Context, kind wire.Kind, opts []Option) error {
+	k := newCall()
+	defer k.free()
+	k.store, k.cleanup = h.store, kind == wire.Release
+	k.addByHolder(kind, h.id, h.holder, keyOf(opts))
+	return h.c.do(ctx, k, opts)
+}
+
+// extend renews once. The sidecar counts the TTL from some moment after the
+// request left, so counting from before it left is safe.
+func (h *Hold) extend(ctx context.Context) (until time.Duration, err error) {
+	k := newCall()
+	defer k.free()
+	k.store = h.store
+	k.addExtend(h.id, h.holder, h.ttl, "")
+	sent := h.now()
+	r, err := h.c.grant(ctx, k, nil, nil)
+	if err == nil && r.Token != h.token {
+		err = &RefusedError{Code: wire.HolderMismatch.String(), Message: "the reservation was transferred, and has a new token"}
+	}
+	return sent + h.ttl, err
+}
+
+// errNotOurs matches the refusals after which no renewal can succeed.
+var errNotOurs = refusals(wire.ReservationNotFound, wire.ReservationRetired, wire.HolderMismatch,
+	wire.ReservationExpired, wire.ReservationRevoked, wire.InvalidState)
+
+func (h *Hold) renew(ctx context.Context) {
+	for pause := time.Duration(0); ; {
+		var err error
+		select {
+		case <-ctx.Done():
+			return
+		case <-h.store.replaced:
+			err = ErrStoreChanged
+		case <-h.c.closing:
+			err = ErrClosed
+		case <-time.After(pause):
+			if early := h.Remaining() - h.ttl*2/3; early > 0 {
+				pause = min(early, holdPoll)
+				continue
+			}
+		}
+		var until time.Duration
+		if err == nil {
+			until, err = h.extend(ctx)
+		}
+		h.noteRenewal(until, err)
+		if pause = 0; err != nil {
+			pause = min(h.ttl/20, holdPoll)
+		}
+	}
+}
+
+func (h *Hold) noteRenewal(until time.Duration, err error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	switch h.trouble = err; {
+	case errors.Is(err, ErrStoreChanged):
+		h.letGo = true
+		h.lose(ErrStoreChanged)
+	case errors.Is(err, ErrClosed):
+		h.lose(ErrClosed)
+	case errors.Is(err, errNotOurs):
+		h.letGo = true
+		h.lose(err)
+	case err == nil && h.left() > 0:
+		h.until = until
+		select {
+		case h.renewed <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// margin is how long before its guarantee ends that a hold counts as lost, so
+// that a timer which fires late still warns in time.
+func (h *Hold) margin() time.Duration { return h.ttl / 10 }
+
+// left returns the guaranteed time, and notices when too little is left. h.mu is held.
+func (h *Hold) left() time.Duration {
+	left := h.until - h.now()
+	if left <= h.margin() && h.trouble != nil {
+		h.lose(fmt.Errorf("%w (%v)", errLapsed, h.trouble))
+	} else if left <= h.margin() {
+		h.lose(errLapsed)
+	}
+	if h.err != nil || h.over {
+		return 0
+	}
+	return left
+}
+
+func (h *Hold) lose(cause error) {
+	if h.err == nil && !h.over {
+		h.err = fmt.Errorf("%w: %w", ErrHoldLost, cause)
+		h.cancel(h.err)
+		close(h.lost)
+		h.stopRenewing()
+	}
+}
+
+func (h *Hold) watch() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if left := h.left(); left > 0 {
+		h.watchdog.Reset(min(left-h.margin(), holdPoll))
+	}
+}
+
+// Context is cancelled when the hold is lost, released or confirmed, or the
+// context that it was made with ends. After a loss its cause matches [ErrHoldLost].
+func (h *Hold) Context() context.Context { return h.ctx }
+
+// Lost is closed when a renewal is refused, or when none has succeeded and a
+// tenth of the TTL is left.
+func (h *Hold) Lost() <-chan struct{} { return h.lost }
+
+// Renewed receives after a renewal, when Remaining has grown. Signals that
+// nobody takes merge into one.
+func (h *Hold) Renewed() <-chan struct{} { return h.renewed }
+
+// Remaining returns how long the reservation is sure not to expire, or 0 once
+// the hold is lost or over. To turn it into a deadline, read your clock first.
+func (h *Hold) Remaining() time.Duration {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.left()
+}
+
+// Err returns nil unless the hold is lost, and then an error that matches
+// [ErrHoldLost]. It reads the clock, so it is right even just after a pause.
+func (h *Hold) Err() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.left()
+	return h.err
+}
+
+// end closes the hold. It returns the loss, if there was one, and whether a
+// release is still to be sent.
+func (h *Hold) end(letGo bool) (release bool, lost error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.left()
+	release, h.over, h.letGo = !h.letGo, true, h.letGo || letGo
+	h.watchdog.Stop()
+	h.cancel(nil)
+	return release, h.err
+}
+
+// Release stops the renewals and frees the resources. It takes no context
+// because it must work after a cancellation; the client's time-out bounds it.
+// If the hold was lost, it returns that error. Later calls send nothing.
+func (h *Hold) Release() error {
+	h.ending.Lock()
+	defer h.ending.Unlock()
+	release, lost := h.end(true)
+	h.stopRenewing()
+	h.renewer.Wait()
+	var err error
+	if release {
+		err = h.send(context.Background(), wire.Release, nil)
+	}
+	if lost != nil {
+		return lost
+	}
+	return err
+}
+
+// Confirm ends the hold by making its reservation permanent. If it succeeds, or
+// its outcome is unknown, a later Release does nothing.
+func (h *Hold) Confirm(ctx context.Context, opts ...Option) error {
+	h.ending.Lock()
+	defer h.ending.Unlock()
+	h.stopRenewing()
+	h.renewer.Wait()
+	err := h.Err()
+	if err == nil {
+		err = h.send(ctx, wire.Confirm, opts)
+	}
+	h.end(err == nil || errors.Is(err, ErrOutcomeUnknown))
+	return err
+}

@@ -1,0 +1,147 @@
+package allocdb
+
+import (
+	"context"
+	"time"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+// Option is a setting of one write.
+type Option struct {
+	key    string
+	result *Result
+}
+
+// WithKey names a write. Until the sidecar's retry window has passed, the same
+// write with the same key, from any process, gets the first one's result and
+// does not run again. That goes for refusals too. "" is no key.
+func WithKey(key string) Option { return Option{key: key} }
+
+// WithResult stores the write's whole answer in r, whether it succeeds or not.
+func WithResult(r *Result) Option { return Option{result: r} }
+
+func keyOf(opts []Option) (key string) {
+	for _, opt := range opts {
+		if opt.key != "" {
+			key = opt.key
+		}
+	}
+	return key
+}
+
+// do runs the one write in k.
+func (c *Client) do(ctx context.Context, k *call, opts []Option) error {
+	err := c.write(ctx, k)
+	for _, opt := range opts {
+		if opt.result != nil {
+			*opt.result = k.result(&k.ops[0], nil)
+		}
+	}
+	return err
+}
+
+// grant runs a write that leaves the caller, or its successor, with a live hold.
+func (c *Client) grant(ctx context.Context, k *call, req *Request, opts []Option) (Reservation, error) {
+	if err := c.do(ctx, k, opts); err != nil {
+		return Reservation{}, err
+	}
+	return k.result(&k.ops[0], req).Reservation, nil
+}
+
+// Create adds a resource. The pool may be "".
+func (c *Client) Create(ctx context.Context, name, pool string, opts ...Option) error {
+	k := newCall()
+	defer k.free()
+	k.addCreate(name, pool, keyOf(opts))
+	return c.do(ctx, k, opts)
+}
+
+// Reserve takes all that the request asks for, or nothing. What it returns was
+// live when the sidecar answered: the replay of a grant that has ended or been
+// transferred is a refusal that matches [ErrEnded].
+//
+// If ctx ends while the request waits, it is withdrawn. If the call fails and
+// had no key, whatever it was granted is released.
+func (c *Client) Reserve(ctx context.Context, req Request, opts ...Option) (Reservation, error) {
+	k := newCall()
+	defer k.free()
+	k.addReserve(&req, keyOf(opts))
+	return c.grant(ctx, k, &req, opts)
+}
+
+// Confirm takes away a reservation's deadline. It then lasts until it is
+// released or revoked.
+func (c *Client) Confirm(ctx context.Context, id uint64, holder string, opts ...Option) error {
+	k := newCall()
+	defer k.free()
+	k.addByHolder(wire.Confirm, id, holder, keyOf(opts))
+	return c.do(ctx, k, opts)
+}
+
+// Release ends a reservation and frees its resources. So that it can be
+// deferred, it tries for half a second even if ctx is cancelled or already over.
+func (c *Client) Release(ctx context.Context, id uint64, holder string, opts ...Option) error {
+	k := newCall()
+	defer k.free()
+	k.addByHolder(wire.Release, id, holder, keyOf(opts))
+	return c.do(ctx, k, opts)
+}
+
+// Extend makes an unconfirmed reservation last at least ttl from now. It never
+// shortens one.
+func (c *Client) Extend(ctx context.Context, id uint64, holder string, ttl time.Duration, opts ...Option) (Reservation, error) {
+	k := newCall()
+	defer k.free()
+	k.addExtend(id, holder, ttl, keyOf(opts))
+	return c.grant(ctx, k, nil, opts)
+}
+
+// Transfer gives a reservation to another holder, with a new token.
+func (c *Client) Transfer(ctx context.Context, id uint64, holder, to string, opts ...Option) (Reservation, error) {
+	k := newCall()
+	defer k.free()
+	k.addTransfer(id, holder, to, keyOf(opts))
+	return c.grant(ctx, k, nil, opts)
+}
+
+// Revoke takes a confirmed reservation from its holder. Its resources stay
+// blocked until Reclaim.
+func (c *Client) Revoke(ctx context.Context, id uint64, opts ...Option) error {
+	return c.byID(ctx, wire.Revoke, id, opts)
+}
+
+// Reclaim frees the resources of a revoked reservation. Call it once you know
+// that the holder has stopped using them.
+func (c *Client) Reclaim(ctx context.Context, id uint64, opts ...Option) error {
+	return c.byID(ctx, wire.Reclaim, id, opts)
+}
+
+// Drain stops new grants of a resource. Its present holder keeps it.
+func (c *Client) Drain(ctx context.Context, name string, opts ...Option) error {
+	return c.byName(ctx, wire.Drain, name, opts)
+}
+
+// Undrain lets a resource be granted again.
+func (c *Client) Undrain(ctx context.Context, name string, opts ...Option) error {
+	return c.byName(ctx, wire.Undrain, name, opts)
+}
+
+// Delete removes a resource that nobody holds or waits for.
+func (c *Client) Delete(ctx context.Context, name string, opts ...Option) error {
+	return c.byName(ctx, wire.Delete, name, opts)
+}
+
+func (c *Client) byID(ctx context.Context, kind wire.Kind, id uint64, opts []Option) error {
+	k := newCall()
+	defer k.free()
+	k.addByID(kind, id, keyOf(opts))
+	return c.do(ctx, k, opts)
+}
+
+func (c *Client) byName(ctx context.Context, kind wire.Kind, name string, opts []Option) error {
+	k := newCall()
+	defer k.free()
+	k.addNamed(kind, name, keyOf(opts))
+	return c.do(ctx, k, opts)
+}
