@@ -12,7 +12,10 @@ import (
 	"github.com/allocdb/allocdb/internal/vfs/simfs"
 )
 
-var stormSeeds = flag.Int("seeds", 100, "how many seeds TestRandomFaults tries")
+var (
+	stormSeeds = flag.Int("seeds", 100, "how many seeds TestRandomFaults tries")
+	everyByte  = flag.Bool("every-byte", false, "flip every byte of payloads and padding, not a sample")
+)
 
 // model runs a seeded workload, and knows what a recovery must and may find.
 type model struct {
@@ -79,6 +82,8 @@ func (m *model) recover() (*Writer, error) {
 	}
 	if err == nil {
 		m.records, m.durable, m.unsure, m.cached, m.created = got, len(got), nil, true, true
+	} else if !errors.Is(err, simfs.ErrCrashed) {
+		m.cached = false // a failed direct write takes the cached pages with it
 	}
 	return w, err
 }
@@ -90,8 +95,9 @@ func (m *model) run(steps int) error {
 		return err
 	}
 	defer w.Close()
-	for range steps {
-		switch n := m.rand.IntN(16); {
+	phase := m.rand.IntN(16)
+	for step := range steps {
+		switch n := (phase + 5*step) % 16; { // all of them in any 16 steps
 		case n == 0:
 			err = w.Prepare()
 		case n <= 2:
@@ -156,9 +162,9 @@ func (m *model) mustRecover(t *testing.T, context string) {
 func TestCrashAtEveryOperation(t *testing.T) {
 	for _, d := range []Durability{SyncData, Deferred} {
 		for n := int64(0); ; n++ {
-			first := newModel(3, d)
+			first := newModel(5, d)
 			first.fs.CrashAfter(n)
-			first.mustNotViolate(t, 22, "first run")
+			first.mustNotViolate(t, 40, "first run")
 			if !first.fs.Crashed() {
 				if first.from == nil || first.from.Segment < 2 {
 					t.Fatal("the workload must rotate and trim")
@@ -241,6 +247,25 @@ func TestRandomFaultsNoticeAMissingSync(t *testing.T) {
 				t.Fatalf("a log without any %s passed", kind)
 			}
 		}
+	}
+}
+
+func TestOpenFinishesACutThatWasNotSynced(t *testing.T) {
+	for seed := range uint64(20) {
+		f, sim := newFixture(t, SyncData)
+		sim.Reseed(seed)
+		f.batch(3000)
+		f.zero(1, blockSize, blockSize+sectorSize)
+		f.records = nil
+		failOn(sim, simfs.OpSync, simfs.ErrCrashed)
+		if _, err := Open(sim, testDir, options(SyncData), f.expect(TornTail)); !errors.Is(err, simfs.ErrCrashed) {
+			t.Fatalf("got %v, want a crash", err)
+		}
+		sim.SetHook(nil)
+		sim.Restart()
+		f.reopen(options(SyncData), CleanEOF)
+		sim.PowerLoss()
+		f.expect(CleanEOF)
 	}
 }
 

@@ -135,7 +135,7 @@ func (f *fixture) reopen(o Options, stop Stop) {
 	f.w = w
 }
 
-func (f *fixture) expectCorruption(o ScanOptions) (*CorruptionError, ScanResult) {
+func (f *fixture) expectCorruption(o ScanOptions) (CorruptionError, ScanResult) {
 	f.t.Helper()
 	_, result, err := readAll(f.fs, f.dir, o)
 	damage, ok := errors.AsType[*CorruptionError](err)
@@ -145,7 +145,7 @@ func (f *fixture) expectCorruption(o ScanOptions) (*CorruptionError, ScanResult)
 	if _, err := Open(f.fs, f.dir, options(SyncData), result); err == nil {
 		f.t.Fatal("Open accepted a failed scan")
 	}
-	return damage, result
+	return *damage, result
 }
 
 // failOn makes the matching operations fail with err.

@@ -130,5 +130,6 @@ func (w *Writer) rewrite(path string, offset, keep, end int64) error {
 		}
 		offset += int64(len(chunk))
 	}
-	return nil
+	// The zeros past end may be an earlier attempt's, and not yet durable.
+	return out.Sync()
 }

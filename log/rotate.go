@@ -20,7 +20,8 @@ var zeros [chunkSize + blockSize]byte
 func (w *Writer) NeedsSpare() bool { return w.needsSpare.Load() }
 
 // Prepare fills the next segment with zeros, unless that is done, so that
-// Append won't have to. A failure leaves no file behind, and wraps ErrFull.
+// Append won't have to. Once an Append is waiting for it, the segment is ended
+// early, at 4 MiB or more. A failure leaves no file behind, and wraps ErrFull.
 func (w *Writer) Prepare() error {
 	if !w.NeedsSpare() {
 		return nil

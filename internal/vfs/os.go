@@ -169,7 +169,7 @@ func (f *osFile) WriteAt(p []byte, offset int64) (int, error) {
 		f.direct = false
 		n, err = f.File.WriteAt(p, offset)
 	}
-	return n, f.finishWrite(offset, int64(len(p)), err)
+	return n, f.finishWrite(err)
 }
 
 func uninterrupted(call func() error) error {

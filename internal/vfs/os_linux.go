@@ -30,11 +30,15 @@ func setDirect(f *os.File, on bool) error {
 
 func blockUnit(st *unix.Statfs_t) uint64 { return uint64(st.Frsize) }
 
-func (f *osFile) finishWrite(offset, length int64, err error) error {
-	if err != nil && f.mode&Direct != 0 && !f.direct {
-		// Direct's callers count on a failed write leaving nothing in the
-		// cache that the disk lacks. Eviction is the nearest we can get.
-		_ = unix.Fadvise(int(f.Fd()), offset, length, unix.FADV_DONTNEED)
+func (f *osFile) finishWrite(err error) error { return f.evictAfter(err) }
+
+func (f *osFile) Sync() error { return f.evictAfter(f.File.Sync()) }
+
+// evictAfter keeps Direct's promise about failures for pages that are cached
+// all the same: the file system refused direct I/O, or another handle wrote them.
+func (f *osFile) evictAfter(err error) error {
+	if err != nil && f.mode&Direct != 0 {
+		_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED)
 	}
 	return err
 }

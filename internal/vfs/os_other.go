@@ -16,7 +16,7 @@ func setDirect(*os.File, bool) error { return errors.ErrUnsupported }
 
 func blockUnit(st *unix.Statfs_t) uint64 { return uint64(st.Bsize) }
 
-func (f *osFile) finishWrite(_, _ int64, err error) error {
+func (f *osFile) finishWrite(err error) error {
 	if err == nil && f.mode&(SyncData|SyncFull) != 0 {
 		return f.Sync()
 	}

@@ -33,7 +33,8 @@ const (
 	// Create makes a private file, and fails if the name is taken.
 	Create
 	// Direct bypasses the page cache where the file system allows it. All
-	// reads and writes must be aligned to BlockSize.
+	// reads and writes must be aligned to BlockSize. A failed write or Sync
+	// leaves nothing readable that a later sync would not store.
 	Direct
 	// SyncData makes each write durable before it returns.
 	SyncData

@@ -76,7 +76,7 @@ func (f *file) WriteAt(p []byte, offset int64) (int, error) {
 	}
 	if err == nil && f.mode&(vfs.SyncData|vfs.SyncFull) != 0 {
 		// Like O_DSYNC, this covers its own bytes and no others.
-		return n, f.sync(start/sectorSize, (end+sectorSize-1)/sectorSize, f.mode&vfs.Direct != 0)
+		return n, f.sync(start/sectorSize, (end+sectorSize-1)/sectorSize)
 	}
 	return n, pathError(OpWrite, f.path, err)
 }
@@ -100,8 +100,8 @@ func (f *file) put(p []byte, start int) {
 }
 
 // sync stores the dirty sectors in [first, last). If it fails, those of a
-// direct write stay dirty or vanish, since no page holds them.
-func (f *file) sync(first, last int, direct bool) error {
+// direct file stay dirty or vanish, as vfs.Direct promises.
+func (f *file) sync(first, last int) error {
 	alive, err := f.begin(OpSync)
 	if !alive || errors.Is(err, ErrCrashed) || errors.Is(err, ErrSkipSync) {
 		return pathError(OpSync, f.path, err)
@@ -114,7 +114,7 @@ func (f *file) sync(first, last int, direct bool) error {
 	for i := first; i < min(last, len(n.sectors)); i++ {
 		switch {
 		case n.sectors[i] != dirty:
-		case err != nil && direct:
+		case err != nil && f.mode&vfs.Direct != 0:
 			if !survives() {
 				n.revert(i)
 			}
@@ -133,7 +133,7 @@ func (f *file) sync(first, last int, direct bool) error {
 func (f *file) Sync() error {
 	f.fs.mu.Lock()
 	defer f.fs.mu.Unlock()
-	return f.sync(0, len(f.node.sectors), false)
+	return f.sync(0, len(f.node.sectors))
 }
 
 func (f *file) SyncData() error { return f.Sync() }

@@ -1,0 +1,47 @@
+package log
+
+import (
+	"bytes"
+	"encoding/binary"
+	"hash/crc32"
+	"testing"
+
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/internal/vfs/simfs"
+)
+
+// TestFormat builds a segment from the tables in docs/storage.md. If it
+// fails, existing logs can no longer be read.
+func TestFormat(t *testing.T) {
+	pack := func(fields ...any) (b []byte) {
+		for _, field := range fields {
+			var err error
+			b, err = binary.Append(b, binary.LittleEndian, field)
+			check(t, err)
+		}
+		return b
+	}
+	crc := func(seed uint32, b []byte) uint32 { return crc32.Update(seed, crc32.MakeTable(crc32.Castagnoli), b) }
+	const salt, seed, mark = uint64(0x8877665544332211), uint32(0x44332211), uint32(0x89776755)
+
+	want := make([]byte, 32<<10)
+	head := pack([]byte("ALLOCWAL"), uint32(1), uint32(0), testStore, salt, uint64(1), uint64(40), uint64(7), uint32(32<<10), uint32(0), [52]byte{})
+	copy(want, pack(head, crc(0, head)))
+	frame := pack([]byte("ADBF"), uint8(1), uint8(1), uint16(1), uint64(41), uint64(9), uint64(40), uint64(0),
+		uint32(3), uint32(1000), uint32(4096), uint32(4096), uint32(0), uint32(1))
+	payload := append([]byte("hello"), make([]byte, 995)...)
+	body := pack(payload, [456]byte{}, uint32(4096))
+	copy(want[4096:], pack(frame, crc(seed, frame), body, crc(seed, pack(frame, body)), mark))
+
+	sim := simfs.New(1)
+	w, err := Create(sim, testDir, Options{SegmentSize: 32 << 10, Rand: bytes.NewReader(pack(salt))}, testStore, 40, 7)
+	check(t, err)
+	defer w.Close()
+	_, err = w.Append(Commands, 3, 9, payload)
+	check(t, err)
+	got, err := vfs.ReadFile(sim, testDir+"/00000000000000000041-0000000001.wal")
+	check(t, err)
+	if !bytes.Equal(got, want) {
+		t.Fatalf("got header %x and frame %x,\nwant %x and %x", got[:128], got[4096:][:1536], want[:128], want[4096:][:1536])
+	}
+}
