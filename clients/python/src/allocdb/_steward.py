@@ -1,0 +1,174 @@
+"""The work that no caller waits for: renewing holds, and undoing cancelled calls. No I/O."""
+
+import math
+from typing import Any
+
+from . import _commands
+from . import _wire as wire
+from ._call import Call
+from ._commands import Command
+from ._errors import OutcomeUnknown, Unavailable
+from ._lease import Lease
+from ._models import Reservation
+from ._replies import Welcome
+from ._session import GRAIN, Session
+
+_UNDO_SECONDS = 30
+"""How long the undoing of a cancelled call goes on trying: enough to outlast a restart."""
+_FEW_ACKS = 8
+"""So few are not worth a synced write at close; the sidecar forgets them by itself."""
+_ACKS_PER_WRITE = 255
+CLOSED = "the client is closed"
+
+
+class Steward(Session):
+    """A session that also makes calls of its own, its chores."""
+
+    def __init__(self, timeout: float) -> None:
+        super().__init__(timeout)
+        self.closed = False
+        self.leases: dict[Lease, None] = {}
+        self.chores: dict[Call[Any], None] = {}
+
+    def start(self, calls: list[Call[Any]], now: float) -> None:
+        """Submit a caller's calls."""
+        if not self.closed:
+            self.submit(calls, now)
+            return
+        for call in calls:
+            self.finish(call, call.unserved(CLOSED))
+
+    def _chore(self, call: Call[Any], deadline: float, now: float) -> None:
+        def done() -> None:
+            self.chores.pop(call, None)
+            if self.leases:
+                self.timer = min(self.timer, now + GRAIN)
+
+        call.deadline = deadline
+        call.listeners += (done,)
+        self.submit([call], now)
+        self.chores[call] = None
+
+    def _undo_chore(self, call: Call[Any], now: float) -> None:
+        patience = self.timeout if self.closed else max(self.timeout, _UNDO_SECONDS)
+        self._chore(call, now + patience, now)
+
+    def abandon(self, calls: list[Call[Any]], now: float) -> None:
+        """Drop calls whose results nobody will see, whether they are over or not."""
+        for call in calls:
+            if call.result is None:
+                self.finish(call, call.given_up(CLOSED if self.closed else "it was cancelled"))
+            command, result = call.command, call.result
+            if command.kind == wire.RELEASE and call.deadline:  # it was submitted
+                self._carry_on_release(call, now)
+            if command.kind not in wire.RESERVES:
+                continue
+            if isinstance(result, Reservation):
+                self._undo(call, result.id, now, granted=True)
+            elif call.waiting_id and isinstance(result, OutcomeUnknown):
+                self._undo(call, call.waiting_id, now, granted=False)
+            elif isinstance(result, OutcomeUnknown) and (self._is_private(call) or command.wait):
+                heir = Call.resuming(result)
+                heir.orphan, heir.private = True, self._is_private(call)
+                self._undo_chore(heir, now)
+
+    def _carry_on_release(self, call: Call[Any], now: float) -> None:
+        """Finish a release, which is often the very clean-up that a cancellation sets off."""
+        if isinstance(call.result, OutcomeUnknown):
+            self._undo_chore(Call.resuming(call.result), now)
+        elif isinstance(call.result, Unavailable):
+            self._undo_chore(Call(call.command, call.store), now)
+
+    @staticmethod
+    def _is_private(call: Call[Any]) -> bool:
+        """Report whether only the call's own caller could ever learn of its grant."""
+        return call.private if call.ticket is not None else call.command.key is None
+
+    def _undo(self, call: Call[Any], id: int, now: float, *, granted: bool) -> None:
+        holder = call.command.holder
+        if self._is_private(call):
+            self._undo_chore(Call(_commands.release(id, holder=holder), call.store), now)
+        elif not granted:
+            self._undo_chore(Call(_commands.withdraw(id, holder=holder), call.store), now)
+
+    def granted(self, call: Call[Any], reservation: Reservation, now: float) -> object:
+        if call.orphan:
+            self._undo(call, reservation.id, now, granted=True)
+        return super().granted(call, reservation, now)
+
+    def queued(self, call: Call[Any], reservation_id: int, now: float) -> None:
+        if call.orphan:
+            self._undo(call, reservation_id, now, granted=False)
+            self.finish(call, True)
+        else:
+            super().queued(call, reservation_id, now)
+
+    def keep(self, lease: Lease, now: float) -> None:
+        if self.closed:
+            lease.lose(CLOSED)
+            return
+        self.leases[lease] = None
+        self.timer = min(self.timer, lease.renew_at)
+
+    def end(self, lease: Lease, now: float) -> None:
+        """Stop renewing a hold and release it. A lost one may still be this holder's, too."""
+        lease.check(now)
+        lease.ended = True
+        if lease.release is None:
+            held = lease.reservation
+            release = Call(_commands.release(held.id, holder=held.holder), lease.store)
+            self._chore(release, now + self.timeout, now)
+            lease.release = release
+        self._stop_renewing(lease)
+
+    def _stop_renewing(self, lease: Lease) -> None:
+        if lease.renewal is not None:
+            self.finish(lease.renewal, lease.renewal.given_up("the hold is over"))
+        self.leases.pop(lease, None)
+
+    def welcomed(self, welcome: Welcome) -> None:
+        for lease in self.leases:
+            if lease.store != welcome.store:
+                lease.lose("the sidecar now serves another store")
+        super().welcomed(welcome)
+
+    def tick(self, now: float) -> None:
+        super().tick(now)
+        timer = math.inf
+        for lease in list(self.leases):
+            lease.take_renewal(now)
+            # An interrupt can strike before the first statement of __exit__. All that shows
+            # it is that the hold is then dropped, and it must not be renewed for ever.
+            if lease.ended or lease.owner() is None:
+                self.end(lease, now)
+            elif lease.check(now) is not None:
+                self._stop_renewing(lease)
+            elif lease.renewal is None and lease.renew_at <= now:
+                renewal = lease.extension()
+                self._chore(renewal, min(lease.trusted_until, now + self.timeout), now)
+                lease.renewal = renewal
+            elif lease.renewal is None:
+                timer = min(timer, lease.renew_at)
+        self.timer = max(min(self.timer, timer), now + GRAIN)
+
+    def close(self, now: float) -> None:
+        """Refuse new calls and end those in progress. Chores remain, for one timeout at most."""
+        if self.closed:
+            return
+        self.closed = True
+        # Work may still be going on under a hold, so only leaving its block releases it.
+        for lease in list(self.leases):
+            lease.lose(CLOSED)
+            self._stop_renewing(lease)
+        self.abandon([call for call in self.calls if call not in self.chores], now)
+        self.hurry(now)
+        pending = len(self.operations.settled)
+        if self.welcome is not None and pending > _FEW_ACKS:
+            for _ in range(0, pending, _ACKS_PER_WRITE):
+                self._chore(Call(Command(wire.ACKNOWLEDGE, key=bytes(16))), now + self.timeout, now)
+
+    def hurry(self, now: float) -> None:
+        """Give the chores one timeout at most."""
+        for call in self.chores:
+            call.deadline = min(call.deadline, now + self.timeout)
+        self.timer = now

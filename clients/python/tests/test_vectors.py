@@ -1,0 +1,205 @@
+"""The golden vectors, which the Go side checks too."""
+
+import json
+import random
+import struct
+
+import pytest
+from support import ROOT
+
+from allocdb import _arguments, _commands, _pages, _replies
+from allocdb import _wire as wire
+from allocdb._call import Call
+from allocdb._commands import Command
+from allocdb._errors import OutcomeUnknown, Refused
+from allocdb._models import Event, Pool, Receipt, Reservation, Resource, Snapshot
+from allocdb._session import Session
+
+VECTORS = json.loads((ROOT / "wire/testdata/vectors.json").read_text(encoding="utf-8"))
+HELLO = next(vector for vector in VECTORS["replies"] if vector["kind"] == "hello")
+
+
+def cases(group):
+    return pytest.mark.parametrize("vector", VECTORS[group], ids=lambda vector: vector["name"])
+
+
+def greeted():
+    session = Session(timeout=10)
+    session._request = HELLO["request_id"] - 1
+    session.connected(1)
+    session.output = b""
+    session.feed(bytes.fromhex(HELLO["hex"]), 1)
+    return session
+
+
+def sent(session, call, request_id):
+    session._request = request_id - 1
+    session.submit([call], 1)
+    session.encode(1)
+    return session.output
+
+
+@pytest.mark.parametrize("group", ["codes", "states", "causes", "kinds"])
+def test_names(group):
+    names = getattr(wire, group.upper())
+    ours = {name: n for n, name in enumerate(names) if name != f"{group[:-1]}_{n}"}
+    internal = range(32, 64) if group == "kinds" else ()
+    assert ours == {name: n for name, n in VECTORS[group].items() if n not in internal}
+
+
+def test_keys():
+    keys = {each["key"]: each["operation"] for each in VECTORS["keys"]}
+    assert {key: _arguments.operation_id(key).hex() for key in keys} == keys
+
+
+def paged_call(kind, fields):
+    filter = {name: value for name, value in fields["filter"].items() if value}
+    if kind == "watch":
+        position = fields["from"]
+        after = Event("", None, "", "", 0, None, None, None, position["lsn"], position["index"] - 1)
+        return _pages.watch(after=after, **filter).next_call()
+    pages = getattr(_pages, kind)(required_lsn=fields["required_lsn"], **filter)
+    call = pages.next_call()
+    call.result = _replies.Page([], fields["cursor"], 0, 0)
+    pages.take(call)
+    call = pages.next_call()
+    # The client never limits a page, so the vector's limit is put in its place.
+    head = call.command.head
+    assert head[16:18] == b"\0\0"
+    call.command.head = head[:16] + struct.pack("<H", fields["limit"]) + head[18:]
+    return call
+
+
+def call_for(kind, fields):
+    if "filter" in fields:
+        return paged_call(kind, fields)
+    if kind in ("ping", "acknowledge"):
+        return Call(Command(wire.KINDS.index(kind)))
+    if kind == "backup":
+        return Call(_commands.backup_piece(fields["cursor"]))
+    if kind == "await":
+        call = Call(_commands.reserve("a", holder="h", ttl=1))
+        call.waiting_id = fields["id"]
+        return call
+    arguments = {k: v for k, v in fields.items() if k not in ("acks", "first_slot", "operation")}
+    arguments |= {name: fields[name] / 100 for name in ("ttl", "wait") if name in fields}
+    if kind == "reserve":
+        arguments["resources"] = arguments.pop("names")
+        del arguments["count"]
+    return Call(getattr(_commands, kind)(**{k: v for k, v in arguments.items() if v != ""}))
+
+
+@cases("requests")
+def test_request(vector):
+    fields = vector["fields"]
+    if vector["kind"] == "hello":
+        session = Session(timeout=10)
+        session._request = vector["request_id"] - 1
+        session.connected(1)
+        assert session.output.hex() == vector["hex"]
+        return
+    session, call = greeted(), call_for(vector["kind"], fields)
+    if "operation" in fields:
+        call.operation, call.first_slot = bytes.fromhex(fields["operation"]), fields["first_slot"]
+        for run in fields["acks"]:
+            start, session.operations.suffix = struct.unpack("<Q8s", bytes.fromhex(run["first"]))
+            session.operations.settled += range(start, start + run["count"])
+    assert sent(session, call, vector["request_id"]).hex() == vector["hex"]
+
+
+def model(record, reply):
+    """Return what a vector's record should decode to."""
+    lsn, slot = reply["lsn"], reply["slot"]
+    if "total" in record:
+        return Pool(**record, lsn=lsn)
+    record = {name: None if value == "" else value for name, value in record.items()}
+    if "cause" in record:
+        return Event(**record.pop("position"), **record)
+    deadline, since = record.pop("deadline"), record.pop("since")
+    times = {"expires_in": (deadline - slot) / 100 if deadline else None, "lsn": lsn}
+    if "version" in record:
+        record |= {name: record[name] or None for name in ("reservation_id", "token")}
+        return Resource(**record, **times, age=(slot - since) / 100 if since else None)
+    record |= {"resources": record.pop("names"), "holder": record["holder"] or ""}
+    age = (slot - since) / 100 if since else 0
+    return Reservation(**record, **times, age=age, replayed=reply["replayed"])
+
+
+def expected_answer(kind, fields):
+    if "record" in fields:
+        return model(fields["record"], fields)
+    if "page" in fields:
+        page, records = fields["page"], [model(record, fields) for record in fields["records"]]
+        return _replies.Page(records, page["cursor"], page["next"]["lsn"], page["next"]["index"])
+    if "chunk" in fields:
+        data = bytes.fromhex(fields["chunk"]["data_hex"])
+        snapshot = Snapshot(fields["lsn"], fields["chunk"]["total"])
+        if kind == "status":
+            return json.loads(data)
+        return (snapshot, data) if kind == "backup" else snapshot
+    return Receipt(fields["replayed"], fields["lsn"]) if "outcome" in fields else True
+
+
+def test_hello_reply():
+    fields = HELLO["fields"]["welcome"]
+    assert greeted().welcome == _replies.Welcome(
+        **fields | {"store": bytes.fromhex(fields["store"])}
+    )
+
+
+@pytest.mark.parametrize("step", [1, 1 << 20], ids=["byte by byte", "whole"])
+@pytest.mark.parametrize(
+    "vector", [v for v in VECTORS["replies"] if v is not HELLO], ids=lambda v: v["name"]
+)
+def test_reply(vector, step):
+    kind, fields, frame = vector["kind"], vector["fields"], bytes.fromhex(vector["hex"])
+    number = wire.RESERVE_ANY if kind == "await" else wire.KINDS.index(kind)
+    session, call = greeted(), Call(Command(number, subject=["a", "b"], holder="order-7"))
+    call.waiting_id = 41 if kind == "await" else 0
+    sent(session, call, vector["request_id"])
+    for at in range(0, len(frame), step):
+        assert call.result is None
+        session.feed(frame[at : at + step], 1)
+    assert session.open
+
+    code, record = fields["code"], fields.get("outcome", {}).get("reservation")
+    reservation = record and model(record, fields)
+    if reservation and kind == "reserve":
+        reservation.resources = ["a", "b"]
+    if code == "waiting":
+        assert (call.result, call.waiting_id) == (None, record["id"])
+    elif code == "engine_halted":
+        assert (call.result, call.unsure) == (None, True)
+        session.tick(100)
+        assert isinstance(call.result, OutcomeUnknown)
+        assert fields["message"] in str(call.result)
+    elif code != "ok":
+        assert isinstance(call.result, Refused)
+        assert (call.result.code, call.result.reservation) == (code, reservation)
+        assert fields.get("message", code) in str(call.result)
+        assert call.result.resource == ("b" if code == "resource_busy" else None)
+    elif kind == "reserve" and reservation.state != "reserved":
+        assert call.result.code == f"reservation_{reservation.state}"
+        assert call.result.reservation == reservation
+    else:
+        assert call.result == (reservation or expected_answer(kind, fields))
+
+
+@cases("replies")
+def test_a_damaged_reply_never_escapes_as_another_exception(vector):
+    frame, dice = bytes.fromhex(vector["hex"]), random.Random(1)
+    kind = wire.RESERVE if vector["kind"] == "await" else wire.KINDS.index(vector["kind"])
+    shortened = [struct.pack("<I", n - 4) + frame[4:n] for n in range(9, len(frame))]
+    changed = [frame[:n] + dice.randbytes(1) + frame[n + 1 :] for n in range(8, len(frame))]
+    for damaged in shortened + changed:
+        session, call = greeted(), Call(Command(kind, subject=["a", "b"]))
+        if kind == wire.HELLO:
+            session.disconnected("", 1)
+            session._request = vector["request_id"] - 1
+            session.connected(1)
+        sent(session, call, vector["request_id"])
+        session.feed(damaged, 1)
+        if damaged in shortened:
+            assert "protocol error" in str(call.result)
+        session.tick(100 + 2**32)
+        assert call.result is not None
