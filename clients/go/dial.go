@@ -176,7 +176,7 @@ func (c *Client) connect(ctx context.Context, k *call) error {
 }
 
 func (c *Client) dial() error {
-	ctx, cancel := context.WithTimeout(c.life, max(c.timeout, defaultTimeout))
+	ctx, cancel := context.WithTimeout(c.life, max(c.timeout/2, time.Second))
 	defer cancel()
 	nc, reply, err := greet(ctx, c.path, wire.Query{Kind: wire.Hello, MinVersion: wire.Version, MaxVersion: wire.Version})
 

@@ -93,8 +93,8 @@ func (c *Client) undo(ctx context.Context, k *call) error {
 	if err := c.run(ctx, u, u.ops); err != nil {
 		return err
 	}
-	if u.ops[0].state != settled {
-		return u.failure(&u.ops[0])
+	if sent := &u.ops[0]; sent.state != settled || sent.code.IsFailure() || sent.code == wire.OperationTableFull {
+		return u.failure(sent)
 	}
 	return nil
 }
