@@ -66,3 +66,6 @@ func (m *Machine) Await(id LSN) (Result, Ticket) {
 	v := m.reservations.At(i)
 	return Result{Code: v.waitResult(), ID: id, Deadline: v.deadline(), row: i}, Ticket(v.waiter)
 }
+
+// Holds is the number of reservations that have a deadline.
+func (m *Machine) Holds() uint32 { return m.wheel.Len() }

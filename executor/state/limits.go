@@ -192,12 +192,12 @@ func (m *Machine) demand() (most demand) {
 	return most
 }
 
-// SetLimits moves the machine to l. It must not be called during a snapshot.
+// SetLimits moves the machine to l. During a snapshot, Grow must have made the room already.
 func (m *Machine) SetLimits(l Limits) error {
 	if err := m.CheckLimits(l); err != nil {
 		return err
 	}
-	if err := m.grow(l); err != nil {
+	if err := m.Grow(l); err != nil {
 		return err
 	}
 	m.limits = l
@@ -205,7 +205,9 @@ func (m *Machine) SetLimits(l Limits) error {
 	return nil
 }
 
-func (m *Machine) grow(l Limits) error {
+// Grow reserves the memory for l without changing the state, so that a lack of
+// it can be found before l is logged.
+func (m *Machine) Grow(l Limits) error {
 	return errors.Join(
 		m.resources.grow(l.Resources), m.reservations.grow(l.Reservations), m.operations.grow(l.Operations),
 		m.pools.grow(l.pools()), m.members.grow(l.Members), m.waiters.grow(l.Waiters),

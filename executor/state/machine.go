@@ -78,7 +78,7 @@ type Result struct {
 // given some.
 func New() *Machine {
 	m := &Machine{}
-	_ = m.grow(Limits{}) // empty tables need no mapping, so this can't fail
+	_ = m.Grow(Limits{}) // empty tables need no mapping, so this can't fail
 	return m
 }
 

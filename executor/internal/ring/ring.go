@@ -37,6 +37,9 @@ type Ring[T any] struct {
 	next uint64 // the consumer's own: the next position to take
 }
 
+// closed, in tail, makes the ring look full for ever.
+const closed = 1 << 62
+
 func cellsFor(size int) uint64 { return uint64(max(size-1, 0)/CellSize + 1) }
 
 // New returns a ring that takes entries of up to maxSize bytes as long as fewer
@@ -51,7 +54,7 @@ func New[T any](capacity, maxSize int) *Ring[T] {
 	}
 }
 
-// Push copies an entry in, or reports false at once if the ring is full.
+// Push copies an entry in, or reports false at once if the ring is full or closed.
 func (r *Ring[T]) Push(tag T, data []byte) bool {
 	for {
 		// Loaded in this order, head can have passed a stale tail, but the
@@ -94,5 +97,9 @@ func (r *Ring[T]) Release() { r.head.Store(r.next) }
 // Used is the number of cells in use. Any goroutine may ask.
 func (r *Ring[T]) Used() int {
 	head := r.head.Load()
-	return int(r.tail.Load() - head)
+	return int(r.tail.Load()&^closed - head)
 }
+
+// Close makes every later Push fail. Entries that were claimed before it still
+// arrive, so the consumer goes on until Used is 0. Any goroutine may call it.
+func (r *Ring[T]) Close() { r.tail.Or(closed) }

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/allocdb/allocdb/executor"
+	"github.com/allocdb/allocdb/executor/state"
+)
+
+// limitFlags are the flags of serve that become the executor's Config.
+type limitFlags struct {
+	MaxResources        uint32  `env:"ALLOCDB_MAX_RESOURCES" default:"1048576" help:"Resources that can exist."`
+	MaxReservations     uint32  `env:"ALLOCDB_MAX_RESERVATIONS" default:"1048576" help:"Reservations, live or in the history."`
+	MaxMembers          *uint32 `env:"ALLOCDB_MAX_MEMBERS" placeholder:"N" help:"Resources in all those reservations together (default: twice --max-reservations)."`
+	MaxBundleSize       uint32  `env:"ALLOCDB_MAX_BUNDLE_SIZE" default:"256" help:"Resources in one reservation."`
+	MaxOperations       uint32  `env:"ALLOCDB_MAX_OPERATIONS" default:"1048576" help:"Results kept for retries."`
+	MaxExpirationBucket *uint32 `env:"ALLOCDB_MAX_EXPIRATION_BUCKET" placeholder:"N" help:"Holds with the same deadline (default: --max-reservations)."`
+	MaxWaiters          uint32  `env:"ALLOCDB_MAX_WAITERS" default:"16384" help:"Reservations that are waiting."`
+	MaxWatchers         int     `env:"ALLOCDB_MAX_WATCHERS" default:"256" help:"Watches that are waiting for events."`
+
+	SlotDuration  time.Duration  `env:"ALLOCDB_SLOT_DURATION" default:"10ms" help:"The unit of time. It is fixed when the store is made."`
+	MaxTTL        time.Duration  `env:"ALLOCDB_MAX_TTL" name:"max-ttl" default:"1h" help:"The longest TTL, at most 1h."`
+	MaxWait       time.Duration  `env:"ALLOCDB_MAX_WAIT" default:"24h" help:"The longest wait."`
+	HistoryWindow *time.Duration `env:"ALLOCDB_HISTORY_WINDOW" placeholder:"30s" help:"How long an ended reservation can be read (default: 30s, or --max-ttl if less)."`
+	RetryWindow   time.Duration  `env:"ALLOCDB_RETRY_WINDOW" default:"5m" help:"How long a retry gets the first attempt's result."`
+
+	MaxSubmissionQueue    int      `env:"ALLOCDB_MAX_SUBMISSION_QUEUE" default:"16384" help:"Writes queued for the log; each takes a place for every 128 bytes."`
+	MaxBatchSize          int      `env:"ALLOCDB_MAX_BATCH_SIZE" default:"8192" help:"Commands in one commit."`
+	MaxCommandBytes       byteSize `env:"ALLOCDB_MAX_COMMAND_BYTES" default:"65536" help:"The size of one request."`
+	MaxExpirationsPerTick int      `env:"ALLOCDB_MAX_EXPIRATIONS_PER_TICK" default:"4096" help:"Expiries in one slot."`
+}
+
+// storageFlags say how the executor keeps its data.
+type storageFlags struct {
+	Sync                  string        `env:"ALLOCDB_SYNC" default:"always" help:"When the log is synced: always, full, every=N, every=100ms or checkpoint. The last three can lose grants on power loss."`
+	SegmentSize           byteSize      `env:"ALLOCDB_SEGMENT_SIZE" default:"16MiB" help:"The size of a log file."`
+	CheckpointBytes       byteSize      `env:"ALLOCDB_CHECKPOINT_BYTES" default:"256MiB" help:"Take a snapshot after this much log."`
+	CheckpointCommands    int64         `env:"ALLOCDB_CHECKPOINT_COMMANDS" default:"5000000" help:"Or after this many commands."`
+	CheckpointMinInterval time.Duration `env:"ALLOCDB_CHECKPOINT_MIN_INTERVAL" default:"5s" help:"But no sooner than this after the last."`
+}
+
+func orDefault[T any](given *T, fallback T) T {
+	if given != nil {
+		return *given
+	}
+	return fallback
+}
+
+func (f *limitFlags) configure(cfg *executor.Config) {
+	slots := func(d time.Duration) uint32 { return executor.Slots(d, f.SlotDuration) }
+	cfg.Limits = state.Limits{
+		SlotDuration: f.SlotDuration, Resources: f.MaxResources, Reservations: f.MaxReservations,
+		Members: orDefault(f.MaxMembers, 2*f.MaxReservations), BundleSize: f.MaxBundleSize, Operations: f.MaxOperations,
+		ExpirationBucket: orDefault(f.MaxExpirationBucket, f.MaxReservations), Waiters: f.MaxWaiters,
+		TTLSlots: slots(f.MaxTTL), WaitSlots: slots(f.MaxWait), RetrySlots: slots(f.RetryWindow),
+		HistorySlots: slots(orDefault(f.HistoryWindow, min(30*time.Second, f.MaxTTL))),
+	}
+	cfg.SubmissionQueue, cfg.BatchSize, cfg.CommandBytes = f.MaxSubmissionQueue, f.MaxBatchSize, int(f.MaxCommandBytes)
+	cfg.ExpirationsPerTick, cfg.Watchers = f.MaxExpirationsPerTick, f.MaxWatchers
+}
+
+func (f *storageFlags) configure(cfg *executor.Config) (err error) {
+	cfg.SegmentSize, cfg.CheckpointBytes = int64(f.SegmentSize), int64(f.CheckpointBytes)
+	cfg.CheckpointCommands, cfg.CheckpointInterval = f.CheckpointCommands, f.CheckpointMinInterval
+	cfg.Sync, err = executor.ParseSyncPolicy(f.Sync)
+	return err
+}
+
+// byteSize is a number of bytes, with or without a unit.
+type byteSize int64
+
+func (s *byteSize) UnmarshalText(text []byte) error {
+	units := map[string]int64{
+		"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9,
+		"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30,
+	}
+	suffix := strings.TrimLeft(string(text), "0123456789")
+	n, err := strconv.ParseInt(strings.TrimSuffix(string(text), suffix), 10, 64)
+	unit := units[strings.ToLower(strings.TrimSpace(suffix))]
+	if err != nil || unit == 0 || n > math.MaxInt64/unit {
+		return fmt.Errorf("%q is not a size such as 65536, 64KiB or 16MiB", text)
+	}
+	*s = byteSize(n * unit)
+	return nil
+}
+
+// fileMode is permission bits, always in octal.
+type fileMode fs.FileMode
+
+func (m *fileMode) UnmarshalText(text []byte) error {
+	n, err := strconv.ParseUint(strings.TrimPrefix(string(text), "0o"), 8, 9)
+	if err != nil {
+		return errors.New("a mode is octal, from 0000 to 0777")
+	}
+	*m = fileMode(n)
+	return nil
+}

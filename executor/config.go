@@ -1,0 +1,168 @@
+package executor
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/allocdb/allocdb/executor/internal/park"
+	"github.com/allocdb/allocdb/executor/internal/ring"
+	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/internal/clock"
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/log"
+)
+
+// Config is everything that an Executor is given. Start from DefaultConfig.
+type Config struct {
+	Dir    string
+	Limits state.Limits
+	Sync   SyncPolicy
+
+	SubmissionQueue    int // in cells of ring.CellSize bytes
+	BatchSize          int
+	CommandBytes       int
+	ExpirationsPerTick int
+	Watchers           int
+	SegmentSize        int64
+
+	CheckpointBytes    int64
+	CheckpointCommands int64
+	CheckpointInterval time.Duration // the least time between two that nobody asked for
+
+	PinCPU int // negative for none
+
+	FS     vfs.FS
+	Clock  clock.Clock
+	Rand   io.Reader // for the store id and salts; nil means crypto/rand
+	Logger *slog.Logger
+}
+
+// DefaultConfig returns the defaults of `serve`, on the real disk and clocks.
+func DefaultConfig(dir string) Config {
+	const slot = 10 * time.Millisecond
+	return Config{
+		Dir: dir,
+		Limits: state.Limits{
+			SlotDuration: slot, Resources: 1 << 20, Reservations: 1 << 20, Members: 2 << 20, BundleSize: 256,
+			Operations: 1 << 20, ExpirationBucket: 1 << 20, Waiters: 16384,
+			TTLSlots: Slots(time.Hour, slot), WaitSlots: Slots(24*time.Hour, slot),
+			HistorySlots: Slots(30*time.Second, slot), RetrySlots: Slots(5*time.Minute, slot),
+		},
+		SubmissionQueue: 16384, BatchSize: 8192, CommandBytes: 64 << 10, ExpirationsPerTick: 4096, Watchers: 256,
+		SegmentSize:     16 << 20,
+		CheckpointBytes: 256 << 20, CheckpointCommands: 5_000_000, CheckpointInterval: 5 * time.Second,
+		PinCPU: -1, FS: vfs.OS(), Clock: clock.System(), Logger: slog.Default(),
+	}
+}
+
+// Slots converts d to slots, rounding up and saturating.
+func Slots(d, slot time.Duration) uint32 {
+	if d <= 0 || slot <= 0 {
+		return 0
+	}
+	return uint32(min((d-1)/slot+1, math.MaxUint32))
+}
+
+// Validate names the first flag that is out of range.
+func (c *Config) Validate() error {
+	if err := c.Limits.Validate(); err != nil {
+		return err
+	}
+	for _, f := range []struct {
+		flag               string
+		value, least, most int64
+	}{
+		{"max-submission-queue", int64(c.SubmissionQueue), 1, 1 << 22},
+		{"max-batch-size", int64(c.BatchSize), 1, 1 << 16},
+		{"max-command-bytes", int64(c.CommandBytes), 512, 1<<20 - lengthSize},
+		{"max-expirations-per-tick", int64(c.ExpirationsPerTick), 1, 1 << 20},
+		{"max-watchers", int64(c.Watchers), 1, 1 << 16},
+		{"segment-size", c.SegmentSize, log.MinSegmentSize, log.MaxSegmentSize},
+		{"checkpoint-bytes", c.CheckpointBytes, 1, 1 << 50},
+		{"checkpoint-commands", c.CheckpointCommands, 1, 1 << 50},
+	} {
+		if f.value < f.least || f.value > f.most {
+			return fmt.Errorf("--%s is %d; it must be from %d to %d", f.flag, f.value, f.least, f.most)
+		}
+	}
+	if c.CheckpointInterval < 0 || c.CheckpointInterval > 24*time.Hour {
+		return errors.New("--checkpoint-min-interval must be from 0 to 24h")
+	}
+	if c.PinCPU >= 0 {
+		if err := park.CheckCPU(c.PinCPU); err != nil {
+			return fmt.Errorf("--pin-cpu is %d: %w", c.PinCPU, err)
+		}
+	}
+	return nil
+}
+
+// maxCommand is CommandBytes, unless a frame of this segment size is smaller.
+func (c *Config) maxCommand() int {
+	return min(c.CommandBytes, log.MaxPayload(c.SegmentSize)-lengthSize)
+}
+
+// Memory is the most that an Executor can take, in bytes.
+func (c *Config) Memory() int64 {
+	cells := 2 * int64(c.SubmissionQueue+c.CommandBytes/ring.CellSize+queryCells+c.ExpirationsPerTick)
+	frames := int64(batches+2) * int64(log.MaxPayload(c.SegmentSize)+32*c.BatchSize)
+	return c.Limits.Memory() + cells*(ring.CellSize+48) + frames + eventBytes + 8*eventCount +
+		128*int64(c.Limits.Waiters) + 512*int64(c.Watchers)
+}
+
+func (c *Config) logOptions() log.Options {
+	return log.Options{SegmentSize: c.SegmentSize, Durability: c.Sync.durability, Rand: c.Rand}
+}
+
+// SyncPolicy says when the log is synced. The zero value is `always`.
+type SyncPolicy struct {
+	durability log.Durability
+	commands   uint32        // every=N
+	interval   time.Duration // every=100ms
+}
+
+// ParseSyncPolicy reads the value of --sync.
+func ParseSyncPolicy(text string) (SyncPolicy, error) {
+	switch text {
+	case "always":
+		return SyncPolicy{durability: log.SyncData}, nil
+	case "full":
+		return SyncPolicy{durability: log.SyncFull}, nil
+	case "checkpoint", "never":
+		return SyncPolicy{durability: log.Deferred}, nil
+	}
+	if every, ok := strings.CutPrefix(text, "every="); ok {
+		if n, err := strconv.ParseUint(every, 10, 32); err == nil && n > 0 {
+			return SyncPolicy{durability: log.Deferred, commands: uint32(n)}, nil
+		}
+		if d, err := time.ParseDuration(every); err == nil && d > 0 && d <= time.Hour {
+			return SyncPolicy{durability: log.Deferred, interval: d}, nil
+		}
+	}
+	return SyncPolicy{}, fmt.Errorf("--sync is %q; it must be always, full, every=N (commands), "+
+		"every=DURATION (up to 1h), checkpoint or never", text)
+}
+
+func (p SyncPolicy) String() string {
+	switch {
+	case p.durability == log.SyncData:
+		return "always"
+	case p.durability == log.SyncFull:
+		return "full"
+	case p.commands > 0:
+		return fmt.Sprintf("every=%d", p.commands)
+	case p.interval > 0:
+		return fmt.Sprintf("every=%v", p.interval)
+	}
+	return "checkpoint"
+}
+
+// weak reports whether a power loss can lose acknowledged writes.
+func (p SyncPolicy) weak() bool { return p.durability == log.Deferred }
+
+func (p SyncPolicy) never() bool { return p == SyncPolicy{durability: log.Deferred} }

@@ -1,0 +1,71 @@
+package park
+
+import (
+	"fmt"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	futexWaitPrivate = 128
+	futexWakePrivate = 129
+)
+
+// Thread parks a goroutine that is locked to its thread, on a futex. Through
+// the Go scheduler, waking one takes two threads: one to find it runnable, and
+// then its own.
+type Thread struct {
+	state atomic.Uint32
+}
+
+// NewThread returns a parking place for one thread.
+func NewThread() *Thread { return new(Thread) }
+
+// Wake ends the present Park, or else the next.
+func (p *Thread) Wake() {
+	if p.state.Load() != woken && p.state.Swap(woken) == asleep {
+		_, _, _ = unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(&p.state)), futexWakePrivate, 1)
+	}
+}
+
+// Park sleeps until Wake or the time-out. It may return early.
+func (p *Thread) Park(timeout time.Duration) {
+	if timeout > 0 && p.state.CompareAndSwap(awake, asleep) {
+		var limit *unix.Timespec
+		if timeout != Forever {
+			ts := unix.NsecToTimespec(int64(timeout))
+			limit = &ts
+		}
+		_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(&p.state)), futexWaitPrivate,
+			uintptr(asleep), uintptr(unsafe.Pointer(limit)), 0, 0)
+	}
+	p.state.Store(awake)
+}
+
+// CheckCPU says why a thread of this process can't be pinned to cpu.
+func CheckCPU(cpu int) error {
+	var allowed unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
+		return fmt.Errorf("reading the allowed CPUs: %w", err)
+	}
+	if allowed.IsSet(cpu) {
+		return nil
+	}
+	var cpus []int
+	for n := 0; len(cpus) < allowed.Count(); n++ {
+		if allowed.IsSet(n) {
+			cpus = append(cpus, n)
+		}
+	}
+	return fmt.Errorf("this process may run only on CPUs %v", cpus)
+}
+
+// Pin keeps the calling thread on one CPU.
+func Pin(cpu int) error {
+	var set unix.CPUSet
+	set.Set(cpu)
+	return unix.SchedSetaffinity(0, &set)
+}

@@ -1,0 +1,153 @@
+package executor
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/wire"
+)
+
+const (
+	queryCells = 4096
+	maxQuery   = 512 // above the longest valid query
+)
+
+// Sink takes a session's replies.
+type Sink interface {
+	// Deliver is given whole frames, and the cost of the requests that are no
+	// longer owed a prompt reply: those answered, and those now waiting for
+	// something to happen. It runs on the applier, so it must not block, and it
+	// must not keep replies.
+	Deliver(replies []byte, cost int)
+}
+
+// Session is one connection's way to get replies.
+type Session struct {
+	sink   Sink
+	closed atomic.Bool
+
+	// The applier's own.
+	out   []byte
+	cost  int
+	dirty bool
+}
+
+// NewSession returns a session that replies to sink.
+func NewSession(sink Sink) *Session { return &Session{sink: sink} }
+
+// Close says that the caller has gone. Writes that were accepted still run.
+func (s *Session) Close() { s.closed.Store(true) }
+
+// Request says where a reply goes. The executor only passes Cost back.
+type Request struct {
+	Session  *Session
+	ID       uint32
+	Cost     uint32
+	Received time.Duration // by Uptime, for the latency histogram
+}
+
+// An origin without a session is an internal command's.
+type origin = Request
+
+// Uptime is the time since Open began.
+func (e *Executor) Uptime() time.Duration { return time.Since(e.started) }
+
+// Submit queues the body of a write that wire.Validator accepts. Unless it
+// returns OK, nothing was queued, and the code is the caller's to send. It
+// never blocks. Call WakeWrites after a run of them.
+func (e *Executor) Submit(r Request, body []byte) wire.Code {
+	switch {
+	case len(body) > e.sequencer.maxCommand:
+		return wire.CommandTooLarge
+	case e.full.Load() && e.stopCode() == wire.OK:
+		return wire.StorageFull
+	case e.writes.Push(r, body):
+		return wire.OK
+	}
+	return e.whyNot()
+}
+
+// Query is Submit for a valid ping, get, list, await or watch. Call WakeQueries after it.
+func (e *Executor) Query(r Request, body []byte) wire.Code {
+	if len(body) > maxQuery {
+		return wire.CommandTooLarge
+	}
+	if e.queries.Push(r, body) {
+		return wire.OK
+	}
+	return e.whyNot()
+}
+
+func (e *Executor) whyNot() wire.Code {
+	if code := e.stopCode(); code != wire.OK {
+		return code
+	}
+	return wire.Overloaded
+}
+
+// WakeWrites starts work on what was submitted.
+func (e *Executor) WakeWrites() { e.sequencer.parker.Wake() }
+
+// WakeQueries starts work on what was queried.
+func (e *Executor) WakeQueries() { e.applier.parker.Wake() }
+
+// Health is OK, or the reason why the executor is no longer serving.
+func (e *Executor) Health() wire.Code { return e.stopCode() }
+
+// Reply starts a reply that is made outside the executor.
+func (e *Executor) Reply() wire.Reply {
+	return wire.Reply{LSN: e.stats.lsn.Load(), Slot: uint64(e.clock.slot(e.clock.now()))}
+}
+
+// Welcome is what a hello is told.
+func (e *Executor) Welcome() wire.Welcome {
+	l := e.cfg.Limits
+	return wire.Welcome{
+		Version: wire.Version, Store: e.store, SlotNanos: uint64(l.SlotDuration),
+		RetryWindow: l.RetrySlots, HistoryWindow: l.HistorySlots, MaxTTL: l.TTLSlots, MaxWait: l.WaitSlots,
+		MaxBundleSize: l.BundleSize, MaxCommandBytes: uint32(e.sequencer.maxCommand),
+	}
+}
+
+// ReplySize bounds the reply to a request. count is that of a ReserveAny.
+func (e *Executor) ReplySize(kind wire.Kind, count uint16) uint32 {
+	const name, plain = wire.MaxName + 1, 256
+	bundle := e.cfg.Limits.BundleSize
+	switch {
+	case kind == wire.ReserveAny:
+		return plain + name*min(uint32(count), bundle)
+	case kind.IsWrite():
+		return plain
+	case kind == wire.GetReservation, kind == wire.Await:
+		return 2*plain + name*bundle
+	case kind >= wire.ListResources && kind <= wire.Watch:
+		return 2*plain + name*bundle + state.PageBytes
+	}
+	return 2 * plain
+}
+
+// Explain returns the message that goes with a failure of the executor's.
+func Explain(code wire.Code) string {
+	switch code {
+	case wire.CommandTooLarge:
+		return "the request is larger than --max-command-bytes"
+	case wire.Overloaded:
+		return "the queue is full; retry, or raise --max-submission-queue"
+	case wire.StorageFull:
+		return "the data volume is full; writes resume when there is room"
+	case wire.SlotOverflow:
+		return "the store's clock has run out of slots"
+	case wire.LSNExhausted:
+		return "the store has run out of LSNs"
+	case wire.ShuttingDown:
+		return "the sidecar is shutting down"
+	case wire.Recovering:
+		return "the sidecar is still recovering its state"
+	case wire.StorageFailure:
+		return "writing the log failed; retry with the same operation id once the sidecar has restarted"
+	case wire.EngineHalted:
+		return "the sidecar has halted after a storage failure; retry with the same operation id once it has restarted"
+	}
+	return code.String()
+}

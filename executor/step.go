@@ -1,0 +1,57 @@
+package executor
+
+import (
+	"sync/atomic"
+
+	"github.com/allocdb/allocdb/executor/state"
+)
+
+// Stage is one of the goroutines of Run.
+type Stage int
+
+// The stages.
+const (
+	StageSequence   Stage = iota // logs one frame
+	StageApply                   // applies one frame, answers reads, and schedules what is due
+	StagePrepare                 // fills the next segment, and watches the free space
+	StageCheckpoint              // takes a whole checkpoint, if one is due
+)
+
+// Step does one stage's next piece of work, in place of Run, and reports
+// whether there was any. Driven from one goroutine, with a Config that is
+// deterministic, an Executor is deterministic.
+func (e *Executor) Step(stage Stage) bool {
+	switch stage {
+	case StageSequence:
+		return e.sequencer.step()
+	case StageApply:
+		return e.applier.step()
+	case StagePrepare:
+		return e.preparer.step()
+	}
+	return e.checkpointer.step()
+}
+
+// Interleave has a stepped checkpoint call between wherever a running one would
+// wait. between may submit requests and step any other stage.
+func (e *Executor) Interleave(between func()) { e.between = between }
+
+// Machine returns the state, for reading between steps. It is not for use with Run.
+func (e *Executor) Machine() *state.Machine { return e.applier.machine }
+
+// mailbox is how the checkpointer has another stage run a function.
+type mailbox struct {
+	call atomic.Pointer[func()]
+}
+
+// serve runs the function that is waiting, if any.
+func (b *mailbox) serve(e *Executor) bool {
+	call := b.call.Load()
+	if call == nil {
+		return false
+	}
+	(*call)()
+	b.call.Store(nil)
+	e.checkpointer.parker.Wake()
+	return true
+}

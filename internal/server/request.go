@@ -1,0 +1,124 @@
+package server
+
+import (
+	"encoding/json"
+	"fmt"
+
+	"github.com/allocdb/allocdb/executor"
+	"github.com/allocdb/allocdb/wire"
+)
+
+func forAdmins(kind wire.Kind) bool {
+	switch kind {
+	case wire.Revoke, wire.Reclaim, wire.Drain, wire.Undrain, wire.Delete, wire.Checkpoint, wire.Backup:
+		return true
+	}
+	return false
+}
+
+func (c *conn) handle(id uint32, body []byte) {
+	switch kind := wire.Kind(body[0]); {
+	case c.barred != wire.OK && kind != wire.Health:
+		c.turnAway()
+	case id == 0:
+		c.hangUp(0, wire.InvalidRequest, "request id 0 is not for clients")
+	case c.exec == nil && kind != wire.Hello && kind != wire.Health:
+		c.hangUp(id, wire.InvalidRequest, "the first request must be a hello")
+	case !c.admin && forAdmins(kind):
+		c.fail(id, kind, wire.PermissionDenied, kind.String()+" is only for the users of --admin-uid")
+	case kind.IsWrite():
+		c.write(id, kind, body)
+	default:
+		c.ask(id, kind, body)
+	}
+}
+
+func (c *conn) write(id uint32, kind wire.Kind, body []byte) {
+	err := c.command.Decode(body)
+	if err == nil {
+		err = c.validator.Check(&c.command)
+	}
+	if err != nil {
+		c.fail(id, kind, wire.InvalidRequest, err.Error())
+		return
+	}
+	r := c.request(id, kind, c.command.Count)
+	c.queued(r, kind, c.exec.Submit(r, body))
+	c.wrote = true
+}
+
+func (c *conn) ask(id uint32, kind wire.Kind, body []byte) {
+	if err := c.query.Decode(body); err != nil {
+		c.fail(id, 0, wire.InvalidRequest, err.Error())
+		return
+	}
+	switch kind {
+	case wire.Hello:
+		c.hello(id)
+	case wire.Health:
+		c.health(id)
+	case wire.GetStatus:
+		status, _ := c.server.Status()
+		document, _ := json.Marshal(status) // it has only finite numbers and strings
+		c.succeed(id, kind, &wire.Chunk{Total: uint64(len(document)), Data: document})
+	case wire.Checkpoint, wire.Backup:
+		c.snapshot(id, kind, c.query.Cursor)
+	default:
+		r := c.request(id, kind, 0)
+		c.queued(r, kind, c.exec.Query(r, body))
+		c.asked = true
+	}
+}
+
+func (c *conn) request(id uint32, kind wire.Kind, count uint16) executor.Request {
+	return executor.Request{Session: c.session, ID: id, Cost: c.exec.ReplySize(kind, count), Received: c.received}
+}
+
+func (c *conn) queued(r executor.Request, kind wire.Kind, code wire.Code) {
+	if code == wire.OK {
+		c.charged += int64(r.Cost)
+	} else {
+		c.fail(r.ID, kind, code, executor.Explain(code))
+	}
+}
+
+func (c *conn) hello(id uint32) {
+	if q := &c.query; q.MinVersion > wire.Version || q.MaxVersion < wire.Version {
+		c.hangUp(id, wire.UnsupportedVersion,
+			fmt.Sprintf("the client speaks protocol versions %d to %d, and this sidecar speaks %d", q.MinVersion, q.MaxVersion, wire.Version))
+		return
+	}
+	if code := c.server.Health(); code != wire.OK {
+		c.fail(id, wire.Hello, code, executor.Explain(code))
+		return
+	}
+	c.exec = c.server.exec.Load()
+	welcome := c.exec.Welcome()
+	c.maxCommand, c.received = int(welcome.MaxCommandBytes), c.exec.Uptime()
+	c.succeed(id, wire.Hello, &welcome)
+}
+
+func (c *conn) health(id uint32) {
+	if code := c.server.Health(); code != wire.OK {
+		c.fail(id, wire.Health, code, executor.Explain(code))
+	} else {
+		c.succeed(id, wire.Health, nil)
+	}
+	c.done = c.barred != wire.OK
+}
+
+type appender interface{ Append([]byte) []byte }
+
+func (c *conn) succeed(id uint32, kind wire.Kind, rest appender) {
+	c.replies = appendResult(c.replies, id, c.server.exec.Load().Reply(), rest)
+	c.count(kind, wire.OK)
+}
+
+func appendResult(b []byte, id uint32, reply wire.Reply, rest appender) []byte {
+	start := len(b)
+	if b = reply.Append(wire.BeginFrame(b, id)); rest != nil {
+		b = rest.Append(b)
+	}
+	wire.EndFrame(b, start)
+	return b
+}
