@@ -1,0 +1,100 @@
+package state
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+// driver applies commands as a client that acknowledges each with the next.
+type driver struct {
+	testing.TB
+	m       *Machine
+	body    []byte
+	acks    wire.Acks
+	decoded wire.Command
+}
+
+func newDriver(tb testing.TB, resources uint32) *driver {
+	d := &driver{TB: tb, m: limited(tb, Limits{
+		SlotDuration: time.Second, Resources: resources, Reservations: 1 << 20, Members: 1 << 22, BundleSize: 256,
+		Operations: 1 << 20, ExpirationBucket: 1 << 20, Waiters: 16, TTLSlots: 100, WaitSlots: 100, HistorySlots: 1, RetrySlots: 100,
+	})}
+	tb.Cleanup(d.m.Close)
+	for i := range resources {
+		d.do(wire.OK, wire.Command{Kind: wire.Create, Name: fmt.Appendf(nil, "gpu-%020d", i), Pool: gpus})
+	}
+	return d
+}
+
+var gpus, job = []byte("gpus"), []byte("job")
+
+func (d *driver) do(want wire.Code, c wire.Command) uint64 {
+	lsn := d.m.lsn + 1
+	d.acks = d.acks[:0].Append(wire.OperationID{}.Add(uint64(lsn-1)), 1)
+	c.Operation, c.FirstSlot, c.Acks = wire.OperationID{}.Add(uint64(lsn)), uint64(d.m.slot), d.acks
+	d.body = c.Append(d.body[:0])
+	if err := d.decoded.Decode(d.body); err != nil {
+		d.Fatal(err)
+	}
+	res, err := d.m.Apply(lsn, Slot(lsn/1000), &d.decoded)
+	if err != nil || res.Code != want {
+		d.Fatalf("%v: %v, %v", c.Kind, res.Code, err)
+	}
+	return uint64(res.ID)
+}
+
+func TestApplyAllocatesNothing(t *testing.T) {
+	d := newDriver(t, 2)
+	long := fmt.Appendf(nil, "%0128d", 1)
+	names := wire.AppendName(nil, long)
+	cycle := func() {
+		d.do(wire.OK, wire.Command{Kind: wire.Drain, Name: long})
+		d.do(wire.OK, wire.Command{Kind: wire.Delete, Name: long})
+		d.do(wire.OK, wire.Command{Kind: wire.Create, Name: long, Pool: gpus})
+		first := d.do(wire.OK, wire.Command{Kind: wire.Reserve, Names: names, Count: 1, Holder: job, TTL: 9})
+		second := d.do(wire.Waiting, wire.Command{Kind: wire.ReserveAny, Pool: gpus, Count: 2, Holder: job, TTL: 9, Wait: 9})
+		third := d.do(wire.Waiting, wire.Command{Kind: wire.Reserve, Names: names, Count: 1, Holder: job, TTL: 9, Wait: 9})
+		d.do(wire.OK, wire.Command{Kind: wire.Withdraw, ID: third, Holder: job})
+		d.do(wire.OK, wire.Command{Kind: wire.Extend, ID: first, Holder: job, TTL: 20})
+		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: first, Holder: job})
+		d.do(wire.OK, wire.Command{Kind: wire.Transfer, ID: second, Holder: job, To: long})
+		d.do(wire.OK, wire.Command{Kind: wire.Confirm, ID: second, Holder: long})
+		d.do(wire.OK, wire.Command{Kind: wire.Revoke, ID: second})
+		d.do(wire.OK, wire.Command{Kind: wire.Reclaim, ID: second})
+	}
+	d.do(wire.OK, wire.Command{Kind: wire.Delete, Name: fmt.Appendf(nil, "gpu-%020d", 0)})
+	d.do(wire.OK, wire.Command{Kind: wire.Create, Name: long, Pool: gpus})
+	// One run of many cycles, since AllocsPerRun rounds an average down.
+	if n := testing.AllocsPerRun(1, func() {
+		for range 500 {
+			cycle()
+		}
+	}); n != 0 {
+		t.Fatalf("%v allocations", n)
+	}
+}
+
+// BenchmarkReserveAny reports the cost of reserving and releasing any two of a
+// pool of 1,000,000 over that in a pool of 1,000, timed in turns.
+func BenchmarkReserveAny(b *testing.B) {
+	drivers := [2]*driver{newDriver(b, 1000), newDriver(b, 1_000_000)}
+	var took [2]time.Duration
+	const cycles = 50_000
+	for b.Loop() {
+		for i, d := range drivers {
+			began := time.Now()
+			for range cycles {
+				id := d.do(wire.OK, wire.Command{Kind: wire.ReserveAny, Pool: gpus, Count: 2, Holder: job, TTL: 9})
+				d.do(wire.OK, wire.Command{Kind: wire.Release, ID: id, Holder: job})
+			}
+			took[i] += time.Since(began)
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(took[0])/float64(b.N*cycles), "ns/small")
+	b.ReportMetric(float64(took[1])/float64(b.N*cycles), "ns/large")
+	b.ReportMetric(float64(took[1])/float64(took[0]), "large/small")
+}
