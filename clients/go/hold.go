@@ -286,6 +286,6 @@ func (h *Hold) Confirm(ctx context.Context, opts ...Option) error {
 	if err == nil {
 		err = h.send(ctx, wire.Confirm, opts)
 	}
-	h.end(err == nil || errors.Is(err, ErrOutcomeUnknown))
+	_, _ = h.end(err == nil || errors.Is(err, ErrOutcomeUnknown))
 	return err
 }
