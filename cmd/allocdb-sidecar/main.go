@@ -1,24 +1,126 @@
 // Command allocdb-sidecar serves an AllocDB store, and is its command line.
+//
+// A subcommand is a struct with a Run method. It embeds clientFlags if it talks
+// to a sidecar, or else jsonFlag. Run may take a context.Context, which SIGINT
+// and SIGTERM cancel. The error that it returns is printed here, and decides
+// the exit code.
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
+	"os/signal"
+	"reflect"
+	"slices"
+	"strings"
+	"syscall"
 
 	"github.com/alecthomas/kong"
 )
+
+const program = "allocdb-sidecar"
 
 // version is set by the linker.
 var version = "dev"
 
 type cli struct {
 	Serve serveCmd `cmd:"" help:"Run the sidecar."`
+
+	Ops     opsCommands     `embed:"" group:"Operating"`
+	Storage storageCommands `embed:"" group:"Data folder"`
 }
 
-func main() {
-	ctx := kong.Parse(new(cli), kong.Name("allocdb-sidecar"))
-	if err := ctx.Run(); err != nil {
-		fmt.Fprintln(os.Stderr, "allocdb-sidecar:", err)
-		os.Exit(1)
+func main() { os.Exit(execute(os.Args[1:])) }
+
+func execute(args []string) int {
+	var root cli
+	ctx := context.Background()
+	parser := kong.Must(&root, kong.Name(program),
+		kong.Description("AllocDB gives each of a set of resources to one holder at a time."),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
+		kong.KindMapper(reflect.String, kong.MapperFunc(decodeVerbatim)),
+		kong.BindSingletonProvider(func() (context.Context, error) {
+			ctx = untilSignal()
+			return ctx, nil
+		}))
+
+	args = commandFirst(args)
+	parsed, err := parser.Parse(args)
+	if err != nil {
+		return report(ctx, parseFailure(err), slices.Contains(args, "--json"))
 	}
+	err = parsed.Run()
+	cmd, ok := parsed.Selected().Target.Addr().Interface().(interface{ wantsJSON() bool })
+	return report(ctx, err, ok && cmd.wantsJSON())
+}
+
+// commandFirst lets the shared flags stand before the subcommand. They can't
+// belong to the root, because serve gives --socket another meaning.
+func commandFirst(args []string) []string {
+	n := 0
+	for n < len(args) {
+		flag, _, hasValue := strings.Cut(args[n], "=")
+		if flag != "--socket" && flag != "--timeout" && flag != "--json" {
+			break
+		}
+		if n++; !hasValue && flag != "--json" {
+			n++
+		}
+	}
+	if n >= len(args) {
+		return []string{"--help"}
+	}
+	rest := args[n:]
+	switch rest[0] {
+	case "help":
+		return append(slices.Clone(rest[1:]), "--help")
+	case "--version":
+		rest = append([]string{"version"}, rest[1:]...)
+	}
+	end := slices.Index(rest, "--")
+	if end < 0 {
+		end = len(rest)
+	}
+	return slices.Concat(rest[:end], args[:n], rest[end:])
+}
+
+// decodeVerbatim keeps an argument's bytes. Kong's own decoder replaces those
+// that are not UTF-8, which would turn one name or path into another.
+func decodeVerbatim(ctx *kong.DecodeContext, target reflect.Value) error {
+	token, err := ctx.Scan.PopValue("string")
+	if err == nil {
+		target.SetString(fmt.Sprint(token.Value))
+	}
+	return err
+}
+
+func parseFailure(err error) error {
+	help := program
+	if parse, ok := errors.AsType[*kong.ParseError](err); ok && parse.Context != nil && parse.Context.Selected() != nil {
+		help = parse.Context.Selected().FullPath()
+	}
+	return withHint(usagef("%w", err), "see `%s --help`", help)
+}
+
+// interruption is why the context of a subcommand ended.
+type interruption struct{ signal syscall.Signal }
+
+func (interruption) Error() string { return "interrupted" }
+
+// untilSignal lets the first signal end the work tidily, and a second at once.
+func untilSignal() context.Context {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	signals := make(chan os.Signal, 1)
+	for _, sig := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
+		if !signal.Ignored(sig) { // as under nohup
+			signal.Notify(signals, sig)
+		}
+	}
+	go func() {
+		cancel(interruption{(<-signals).(syscall.Signal)})
+		signal.Stop(signals)
+	}()
+	return ctx
 }

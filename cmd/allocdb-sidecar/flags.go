@@ -1,0 +1,95 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	allocdb "github.com/allocdb/allocdb/clients/go"
+)
+
+const (
+	// A sidecar that isn't there is most often a mistake, so it gets only long
+	// enough to restart. One that has answered gets longer.
+	absentPatience  = 3 * time.Second
+	presentPatience = 10 * time.Second
+)
+
+// jsonFlag is embedded by every subcommand that prints a result.
+type jsonFlag struct {
+	JSON bool `name:"json" help:"Print one JSON object a line."`
+}
+
+func (f *jsonFlag) wantsJSON() bool { return f.JSON }
+
+// printJSON prints v, which must have a "result" key, as one line.
+func printJSON(v any) error {
+	out := json.NewEncoder(os.Stdout)
+	out.SetEscapeHTML(false)
+	return out.Encode(v)
+}
+
+// clientFlags are embedded by every subcommand that talks to a sidecar.
+type clientFlags struct {
+	Socket  string  `placeholder:"PATH" help:"The sidecar's socket (default: $$ALLOCDB_SOCKET, else where serve puts it)."`
+	Timeout timeout `placeholder:"D" help:"How long to keep trying (default: 3s to find the sidecar, 10s for an answer)."`
+	jsonFlag
+}
+
+// socket is the path in use.
+func (f *clientFlags) socket() string {
+	if f.Socket == "" {
+		return allocdb.DefaultSocket()
+	}
+	return f.Socket
+}
+
+// patience is how long one call may take.
+func (f *clientFlags) patience() time.Duration {
+	if f.Timeout == 0 {
+		return presentPatience
+	}
+	return time.Duration(f.Timeout)
+}
+
+// dial connects. The caller closes the client.
+func (f *clientFlags) dial(ctx context.Context) (*allocdb.Client, error) {
+	option := allocdb.WithTimeout(f.patience())
+	if f.Timeout != 0 {
+		return allocdb.Dial(ctx, f.socket(), option)
+	}
+	brief, cancel := context.WithTimeout(ctx, absentPatience)
+	defer cancel()
+	db, err := allocdb.Dial(brief, f.socket(), option)
+	if e, ok := errors.AsType[*allocdb.UnavailableError](err); ok && e.Code != "" && ctx.Err() == nil {
+		return allocdb.Dial(ctx, f.socket(), option) // it is there, but not ready
+	}
+	return db, err
+}
+
+// timeout is a duration above zero.
+type timeout time.Duration
+
+func (t *timeout) Decode(ctx *kong.DecodeContext) error {
+	text := popText(ctx)
+	d, err := time.ParseDuration(text)
+	if err != nil || d <= 0 {
+		return fmt.Errorf("%q is not a duration above 0, such as 500ms, 30s or 5m", text)
+	}
+	*t = timeout(d)
+	return nil
+}
+
+// popText takes a flag's value even if it starts with a hyphen, so that a
+// negative number is reported as one.
+func popText(ctx *kong.DecodeContext) string {
+	if ctx.Scan.Peek().IsEOL() {
+		return ""
+	}
+	return fmt.Sprint(ctx.Scan.Pop().Value)
+}

@@ -1,0 +1,4 @@
+package main
+
+// opsCommands look at a running sidecar.
+type opsCommands struct{}

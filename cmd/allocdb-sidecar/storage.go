@@ -1,0 +1,4 @@
+package main
+
+// storageCommands look after the data folder.
+type storageCommands struct{}
