@@ -51,6 +51,16 @@ func (r *rig) history(from uint64) map[string][]string {
 	return causes
 }
 
+// expiring is a context whose deadline passes when it is cancelled.
+type expiring struct{ context.Context }
+
+func (c expiring) Err() error {
+	if c.Context.Err() != nil {
+		return context.DeadlineExceeded
+	}
+	return nil
+}
+
 // The first attempt at each write meets the fault after each number of bytes,
 // from none to all. The sidecar's own events then show what ran.
 func TestEveryWriteRunsOnceWhereverItsBytesStop(t *testing.T) {
@@ -99,8 +109,6 @@ func faultAtEveryByte(t *testing.T, fault string, reply bool) {
 				switch {
 				case fault == "cut":
 					l.cut()
-				case fault == "drop" && f.kind == wire.Release:
-					l.cut() // a cancelled release would linger
 				case fault == "drop":
 					cancel()
 				case reply:
@@ -116,7 +124,7 @@ func faultAtEveryByte(t *testing.T, fault string, reply bool) {
 				// With a key, a reserve that is given up on stays for Retry to find.
 				opt.key = fmt.Sprint(name, "/", steps)
 			}
-			err := write(ctx, opt)
+			err := write(expiring{ctx}, opt)
 			select {
 			case next := <-after:
 				if struck = true; fault == "drop" {

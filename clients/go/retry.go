@@ -230,10 +230,19 @@ func passing(code wire.Code) bool {
 
 var errOutcome = protocolError(errors.New("a result doesn't fit its command"))
 
+// shortestOutcome is the size of an outcome that has a reservation but no names.
+var shortestOutcome = len((&wire.Outcome{Reservation: wire.Reservation{ID: 1}}).Append(nil))
+
 // readOutcome checks a write's result, and whether a hold that it shows is live.
 func (k *call) readOutcome(o *op) error {
+	grantee, rest := k.grantee(o), k.restOf(o)
+	if grantee == nil && o.code == wire.OK && len(rest) >= shortestOutcome && rest[2] == 1 {
+		// Only the id is needed yet, and decoding the rest is a sixth of a batch's cost.
+		o.reservation = le.Uint64(rest[3:])
+		return nil
+	}
 	var out wire.Outcome
-	if err := out.Decode(k.restOf(o)); err != nil {
+	if err := out.Decode(rest); err != nil {
 		return protocolError(err)
 	}
 	v := &out.Reservation
@@ -241,7 +250,6 @@ func (k *call) readOutcome(o *op) error {
 	if o.code == wire.Waiting && (o.wait <= 0 || v.ID == 0) {
 		return errOutcome
 	}
-	grantee := k.grantee(o)
 	if o.code != wire.OK || grantee == nil {
 		return nil
 	}

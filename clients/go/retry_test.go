@@ -197,28 +197,45 @@ func (c *endsBetweenAttempts) Err() error {
 
 func TestRetryPastTheWindowNeverRuns(t *testing.T) {
 	t.Parallel()
-	const window = 300 * time.Millisecond
-	r := newRig(t, "--retry-window", window.String())
+	const window, beyond = 2 * time.Second, 2200 * time.Millisecond
+	r, ctx := newRig(t, "--retry-window", window.String()), t.Context()
+	var unknowns []*OutcomeUnknownError
 	for _, key := range []string{"", "k"} {
-		unknown := r.unanswered(wire.Create, true, func(ctx context.Context) error { return r.db.Create(ctx, "x", "", WithKey(key)) })
-		check(t, r.direct.Delete(t.Context(), "x"))
-		time.Sleep(window + 100*time.Millisecond)
-		if again := wantUnknown(t, errOf(unknown.Retry(t.Context()))); again.Code != "retry_window_passed" {
-			t.Errorf("got %v", again)
-		}
-		wantError(t, errOf(r.direct.GetResource(t.Context(), "x")), ErrNotFound)
+		unknowns = append(unknowns, r.unanswered(wire.Create, true, func(ctx context.Context) error { return r.db.Create(ctx, "x", "", WithKey(key)) }))
+		check(t, r.direct.Delete(ctx, "x"))
 	}
 
-	// A first attempt that is as late has no earlier one to repeat, unless it has a key.
-	for key, want := range map[string]error{"": nil, "late": ErrOutcomeUnknown} {
-		r.proxy.once(wire.Create, false, func(*link, *frame) bool {
-			time.Sleep(window + 100*time.Millisecond)
-			return false
-		})
-		if err := r.db.Create(t.Context(), "y"+key, "", WithKey(key)); want == nil {
-			check(t, err)
-		} else {
-			wantError(t, err, want)
+	// A first attempt that is as late can repeat no earlier one, unless it has a key.
+	var b Batch
+	b.Create("keyless", "")
+	b.Create("keyed", "", WithKey("late"))
+	r.proxy.once(wire.Create, false, func(*link, *frame) bool {
+		time.Sleep(beyond)
+		return false
+	})
+	unknowns = append(unknowns, wantUnknown(t, r.db.Do(ctx, &b)))
+	check(t, b.Err(0))
+
+	for _, unknown := range unknowns {
+		if again := wantUnknown(t, errOf(unknown.Retry(ctx))); again.Code != "retry_window_passed" {
+			t.Errorf("got %v", again)
+		}
+	}
+	for _, name := range []string{"x", "keyed"} {
+		wantError(t, errOf(r.direct.GetResource(ctx, name)), ErrNotFound)
+	}
+}
+
+func TestFirstSlotOnlyEverFalls(t *testing.T) {
+	c := &Client{epoch: 1}
+	var o op
+	for _, step := range []struct {
+		epoch             uint32
+		hello, slot, want uint64
+	}{{1, 10, 100, 100}, {1, 10, 120, 100}, {2, 130, 140, 100}, {3, 90, 150, 90}} {
+		c.epoch = step.epoch
+		if (&conn{c: c, helloSlot: step.hello, slot: step.slot}).stamp(&o, false); o.firstSlot != step.want || o.serial != 1 {
+			t.Fatalf("%+v gave slot %d and id %d", step, o.firstSlot, o.serial)
 		}
 	}
 }
