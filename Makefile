@@ -1,0 +1,62 @@
+GOLANGCI_LINT_VERSION := v2.15.0
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+PYTHON ?= python3
+DATA ?= data
+DURATION ?= 10m
+
+BINARY := $(CURDIR)/bin/allocdb-sidecar
+VENV := $(CURDIR)/.venv
+GOLANGCI_LINT := $(CURDIR)/.tools/$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+.PHONY: build run test test-go test-python lint lint-go lint-python tools soak mutants bench-go bench-peers clean
+
+build:
+	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o $(BINARY) ./cmd/allocdb-sidecar
+
+run: build
+	$(BINARY) serve --data $(DATA) $(ARGS)
+
+test: test-go test-python
+
+test-go: build
+	ALLOCDB_BINARY=$(BINARY) go test -race -count=1 ./...
+	cd bench && go test -count=1 ./...
+
+test-python: build $(VENV)/installed
+	cd clients/python && ALLOCDB_BINARY=$(BINARY) $(VENV)/bin/pytest -q
+
+lint: lint-go lint-python
+
+lint-go: $(GOLANGCI_LINT)
+	@unformatted=$$(gofmt -l $$(go list -f '{{.Dir}}' ./...) bench) && test -z "$$unformatted" || { echo "not gofmt-ed: $$unformatted"; exit 1; }
+	go vet ./...
+	$(GOLANGCI_LINT) run ./...
+	cd bench && go vet ./... && $(GOLANGCI_LINT) run ./...
+
+lint-python: $(VENV)/installed
+	cd clients/python && $(VENV)/bin/ruff check . && $(VENV)/bin/ruff format --check . && $(VENV)/bin/mypy --strict src
+
+tools: $(GOLANGCI_LINT) $(VENV)/installed
+
+$(GOLANGCI_LINT):
+	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+$(VENV)/installed: clients/python/requirements-dev.txt clients/python/pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r clients/python/requirements-dev.txt -e clients/python
+	touch $@
+
+soak:
+	go test ./internal/sim -run '^TestSoak$$' -timeout 0 -v -soak $(DURATION)
+
+mutants:
+	go run ./internal/sim/mutants
+
+bench-go: build
+	ALLOCDB_BINARY=$(BINARY) go test -p 1 -run '^$$' -bench . -timeout 30m ./...
+
+bench-peers: build
+	cd bench && go run . --binary $(BINARY) $(ARGS)
+
+clean:
+	rm -rf bin .tools .venv
