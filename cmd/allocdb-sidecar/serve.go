@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"math"
 	"os"
 	"os/signal"
 	"runtime"
@@ -15,6 +16,7 @@ import (
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
 	"github.com/allocdb/allocdb/executor"
+	"github.com/allocdb/allocdb/internal/monitor"
 	"github.com/allocdb/allocdb/internal/server"
 )
 
@@ -31,6 +33,7 @@ type serveCmd struct {
 	IOTimeout      time.Duration `env:"ALLOCDB_IO_TIMEOUT" name:"io-timeout" default:"10s" help:"Close a connection that stalls in its hello, in a request, or in taking its replies for this long."`
 	PinCPU         *uint16       `env:"ALLOCDB_PIN_CPU" name:"pin-cpu" placeholder:"N" help:"Keep the thread that applies commands on this CPU."`
 
+	Monitor monitorFlags `embed:"" group:"Monitoring"`
 	Storage storageFlags `embed:"" group:"Storage"`
 	Limits  limitFlags   `embed:"" group:"Limits"`
 }
@@ -44,6 +47,9 @@ func (c *serveCmd) Validate() error {
 		return errors.New("--io-timeout must be above 0 and at most 1h")
 	case c.Data == "":
 		return errors.New("--data must name a folder")
+	}
+	if err := c.Monitor.check(); err != nil {
+		return err
 	}
 	_, err := c.config()
 	return err
@@ -62,11 +68,21 @@ func (c *serveCmd) config() (executor.Config, error) {
 }
 
 func (c *serveCmd) Run() error {
+	logger := c.Monitor.logger()
+	err := c.serve(logger)
+	if err != nil && c.Monitor.LogFormat == "json" {
+		// The reason for an exit is the line that a log collector most needs to parse.
+		logger.Error("exiting", "error", err)
+		return exitStatus(exitFailed)
+	}
+	return err
+}
+
+func (c *serveCmd) serve(logger *slog.Logger) error {
 	cfg, err := c.config()
 	if err != nil {
 		return err
 	}
-	logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
 	cfg.Logger = logger
 	// The sequencer and the applier spend their time in system calls, holding a
 	// P each. Without spares, connections would wait for the runtime to take one back.
@@ -75,17 +91,30 @@ func (c *serveCmd) Run() error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 
-	// The socket comes first, so that probes are answered during a long recovery.
+	// The listeners come first, so that probes are answered during a long recovery.
 	socket := cmp.Or(c.Socket, allocdb.DefaultSocket())
 	listener, err := server.Listen(socket, fs.FileMode(c.SocketMode))
 	if err != nil {
 		return err
 	}
+	descriptors := descriptorLimit()
 	serverCfg := server.Config{
-		MaxConnections: c.MaxConnections, IOTimeout: c.IOTimeout, AllowUIDs: c.AllowUID, AdminUIDs: c.AdminUID,
-		Version: version, Logger: logger,
+		MaxConnections: max(1, min(c.MaxConnections, descriptors-spareDescriptors)),
+		IOTimeout:      c.IOTimeout, AllowUIDs: c.AllowUID, AdminUIDs: c.AdminUID, Version: version, Logger: logger,
 	}
 	srv := server.Start(listener, serverCfg)
+	address, stopMonitor, err := c.Monitor.start(srv, c.IOTimeout, logger)
+	if err != nil {
+		srv.Close()
+		return err
+	}
+	defer stopMonitor()
+	logger.Info("recovering", "data", c.Data, "socket", socket, "http", address)
+	if serverCfg.MaxConnections < c.MaxConnections {
+		logger.Warn("the limit on open files is too low for --max-connections, so fewer are accepted; raise `ulimit -n`",
+			"open_files", descriptors, "needed", c.MaxConnections+spareDescriptors, "connections", serverCfg.MaxConnections)
+	}
+
 	exec, err := executor.Open(ctx, cfg)
 	if err != nil {
 		srv.Close()
@@ -96,6 +125,7 @@ func (c *serveCmd) Run() error {
 	}
 	defer exec.Close()
 	defer srv.Close()
+	monitor.CheckFileSystem(c.Data, logger)
 	srv.Ready(exec)
 	logger.Info("ready", "version", version, "socket", socket, "data", c.Data, "sync", cfg.Sync.String(),
 		"worst_case_memory_mib", (cfg.Memory()+serverCfg.Memory(cfg.CommandBytes))>>20,
@@ -108,6 +138,19 @@ func (c *serveCmd) Run() error {
 	}
 	logger.Info("stopped", "applied_lsn", exec.Reply().LSN)
 	return nil
+}
+
+// spareDescriptors are kept from clients, who could otherwise leave none for the
+// next log segment, a snapshot or a probe.
+const spareDescriptors = 64 + monitor.MaxHTTPConnections
+
+// descriptorLimit is the soft limit, which the Go runtime has already raised as far as it can.
+func descriptorLimit() int {
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return math.MaxInt32
+	}
+	return int(min(limit.Cur, math.MaxInt32))
 }
 
 // sustainedRate is how fast reservations of one resource can end without the history filling up.

@@ -1,0 +1,55 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"time"
+
+	"github.com/allocdb/allocdb/internal/monitor"
+)
+
+// monitorFlags are the flags of serve that say how it shows itself.
+type monitorFlags struct {
+	HTTP      string `env:"ALLOCDB_HTTP" name:"http" placeholder:"ADDR" help:"Serve /metrics, /livez and /readyz here, such as 127.0.0.1:9464 (default: off)."`
+	LogFormat string `env:"ALLOCDB_LOG_FORMAT" default:"text" enum:"text,json" help:"How the log on standard error is written: text or json."`
+	LogLevel  string `env:"ALLOCDB_LOG_LEVEL" default:"info" enum:"debug,info,warn,error" help:"The least that is logged: debug, info, warn or error."`
+}
+
+func (f *monitorFlags) check() error {
+	if f.HTTP == "" {
+		return nil
+	}
+	if _, port, err := net.SplitHostPort(f.HTTP); err != nil || port == "" {
+		return fmt.Errorf("--http is %q; it must be HOST:PORT or :PORT, such as 127.0.0.1:9464", f.HTTP)
+	}
+	return nil
+}
+
+func (f *monitorFlags) logger() *slog.Logger {
+	var level slog.Level
+	_ = level.UnmarshalText([]byte(f.LogLevel)) // the flag allows only its names
+	options := &slog.HandlerOptions{Level: level}
+	if f.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(os.Stderr, options))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, options))
+}
+
+// start watches source, and returns the address of the HTTP endpoints, or "off".
+func (f *monitorFlags) start(source monitor.Source, timeout time.Duration, logger *slog.Logger) (address string, stop func(), err error) {
+	address, stopHTTP := "off", func() {}
+	if f.HTTP != "" {
+		listener, err := net.Listen("tcp", f.HTTP)
+		if err != nil {
+			return "", nil, fmt.Errorf("can't serve --http %s: %w", f.HTTP, err)
+		}
+		address = listener.Addr().String()
+		stopHTTP = monitor.ServeHTTP(listener, source, monitor.HTTPConfig{Timeout: timeout, Version: version, Logger: logger})
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	go monitor.WatchTables(ctx, source, logger)
+	return address, func() { cancel(); stopHTTP() }, nil
+}

@@ -1,0 +1,140 @@
+package top
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/allocdb/allocdb/internal/term"
+)
+
+// Lines lays the view out for 80 columns, in at most height lines.
+func (v *View) Lines(height int) []string {
+	lines := slices.Concat(v.summary(), []string{""}, v.tables())
+	rates, pools := v.rates(), v.pools()
+	// Each list gets half of what is left, and whatever the other doesn't need.
+	room := height - len(lines)
+	rates = shorten(rates, max(room/2, room-len(pools)))
+	lines = slices.Concat(lines, rates, shorten(pools, room-len(rates)))
+	for i, line := range lines {
+		lines[i] = term.Safe(strings.TrimRight(line, " "))
+	}
+	return lines[:min(len(lines), height)]
+}
+
+// shorten cuts a list that starts with a blank line and a heading.
+func shorten(list []string, height int) []string {
+	switch {
+	case len(list) <= height:
+		return list
+	case height < 3:
+		return nil
+	}
+	return append(list[:height-1], fmt.Sprintf("and %s more", term.Count(len(list)-height+1)))
+}
+
+func (v *View) summary() []string {
+	s := &v.status
+	state := "accepting writes"
+	if !s.AcceptingWrites {
+		state = "REFUSING WRITES: " + s.WritesRefused
+	} else if s.QuarantineSeconds > 0 {
+		state = "QUARANTINED for " + span(s.QuarantineSeconds)
+	}
+	checkpoint := "no checkpoint since the start"
+	if s.Checkpoints > 0 {
+		checkpoint = fmt.Sprintf("checkpoint %s ago took %s", span(s.CheckpointAgeSeconds), latency(s.CheckpointDurationSeconds))
+	}
+	if s.CheckpointFailures > 0 {
+		checkpoint += fmt.Sprintf(", %d FAILED", s.CheckpointFailures)
+	}
+	expiry := "on time"
+	if s.SlotLag > 0 {
+		expiry = fmt.Sprintf("%s overdue, the oldest by %s", term.Count(s.ExpirationBacklog), latency(float64(s.SlotLag)*s.SlotSeconds))
+	}
+	commits := ""
+	if v.BatchSize.Count > 0 {
+		commits = fmt.Sprintf("  %.1f commands a commit", v.BatchSize.Mean)
+	}
+	return []string{
+		fmt.Sprintf("AllocDB %s  up %s  sync %s  %s", s.Version, span(s.UptimeSeconds), s.Sync, state),
+		fmt.Sprintf("log     LSN %s  %s  %s", term.Count(s.AppliedLSN), term.Bytes(s.LogBytes), checkpoint),
+		"writes  " + v.timing(v.RequestSeconds),
+		"syncs   " + v.timing(v.SyncSeconds) + commits,
+		"expiry  " + expiry,
+	}
+}
+
+func (v *View) timing(s Spread) string {
+	if s.Count == 0 {
+		return "none"
+	}
+	return fmt.Sprintf("%9s/s  p50 %-7s p99 %-7s", rate(float64(s.Count)/v.Seconds), latency(s.P50), latency(s.P99))
+}
+
+func (v *View) tables() []string {
+	const row, barWidth = "%-18s %12s %12s %5s  %s", 20
+	lines := []string{fmt.Sprintf(row, "TABLE", "USED", "CAPACITY", "USE", "")}
+	for _, name := range slices.Sorted(maps.Keys(v.Tables)) {
+		u := v.Tables[name]
+		percent := min(100, 100*u.Used/max(u.Capacity, 1))
+		filled := int(percent) * barWidth / 100
+		bar := "[" + strings.Repeat("#", filled) + strings.Repeat(" ", barWidth-filled) + "]"
+		lines = append(lines, fmt.Sprintf(row, name, term.Count(u.Used), term.Count(u.Capacity), fmt.Sprint(percent, "%"), bar))
+	}
+	return lines
+}
+
+func (v *View) rates() []string {
+	if len(v.Rates) == 0 {
+		return nil
+	}
+	const row = "%-18s %12s  %s"
+	lines := []string{"", fmt.Sprintf(row, "COMMAND", "PER SECOND", "RESULT")}
+	for _, r := range v.Rates {
+		lines = append(lines, fmt.Sprintf(row, r.Command, rate(r.PerSecond), r.Code))
+	}
+	return lines
+}
+
+func (v *View) pools() []string {
+	if len(v.Pools) == 0 {
+		return nil
+	}
+	// The name comes last, so that no length or script can push the figures about.
+	const row = "%9s %9s %9s %9s %9s  %s"
+	heading := "POOL"
+	if v.MorePools {
+		heading += fmt.Sprintf(" (only %s were read)", term.Count(len(v.Pools)))
+	}
+	lines := []string{"", fmt.Sprintf(row, "TOTAL", "AVAILABLE", "HELD", "DRAINED", "WAITERS", heading)}
+	for _, p := range v.Pools {
+		lines = append(lines, fmt.Sprintf(row, term.Count(p.Total), term.Count(p.Available), term.Count(p.Held),
+			term.Count(p.Drained), term.Count(p.Waiters), term.Name(p.Name)))
+	}
+	return lines
+}
+
+func span(seconds float64) string {
+	return term.Duration(time.Duration(math.Ceil(seconds)) * time.Second)
+}
+
+func rate(perSecond float64) string {
+	if perSecond < 10 {
+		return fmt.Sprintf("%.1f", perSecond)
+	}
+	return term.Count(int64(math.Round(perSecond)))
+}
+
+func latency(seconds float64) string {
+	switch {
+	case seconds < 1e-3:
+		return fmt.Sprintf("%.0fµs", seconds*1e6)
+	case seconds < 1:
+		return fmt.Sprintf("%.1fms", seconds*1e3)
+	}
+	return fmt.Sprintf("%.1fs", seconds)
+}
