@@ -44,6 +44,25 @@ func (q *ackQueue) finish(o *op) {
 	}
 }
 
+// takeBack queues again what k failed to deliver. A call keeps those until its
+// own next attempt, or in a storm they could pass from one rejected request to
+// the next and never arrive.
+func (q *ackQueue) takeBack(k *call) {
+	for _, r := range k.carried {
+		q.add(r.serial, r.count)
+	}
+	k.carried = k.carried[:0]
+}
+
+// returnAcks is takeBack for a call that makes no more attempts.
+func (c *Client) returnAcks(k *call) {
+	if len(k.carried) > 0 {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.acks.takeBack(k)
+	}
+}
+
 // appendAcks encodes a write's acknowledgements in at most room bytes beyond
 // their count, and notes them in k in case they must be sent again.
 func (c *Client) appendAcks(b []byte, k *call, carrier, room int) []byte {
@@ -67,17 +86,18 @@ func (c *Client) appendAcks(b []byte, k *call, carrier, room int) []byte {
 func (c *Client) flushAcks(ctx context.Context) {
 	k := newCall()
 	defer k.free()
+	defer c.returnAcks(k)
 	for ctx.Err() == nil {
 		k.reset()
 		k.cleanup = true
 		c.setDeadline(ctx, k, 0)
 		o := k.begin(wire.Acknowledge, "")
 		c.mu.Lock()
-		if c.conn == nil || c.acks.ids <= fewAcks {
+		if c.conn == nil || c.acks.ids <= fewAcks || c.conn.maxBody < writeHead+ackRangeSize {
 			c.mu.Unlock()
 			return
 		}
-		if c.exchange(ctx, k, k.ops) != nil || o.code != wire.OK || len(k.carried) == 0 {
+		if c.exchange(ctx, k, k.ops) != nil || o.code != wire.OK {
 			return
 		}
 	}

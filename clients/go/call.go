@@ -71,10 +71,10 @@ type call struct {
 	conn    *conn
 	lane    int
 	window  []op
-	offset  uint64 // of its first byte in the connection's stream
-	carried []ackRange
-	err     error // why it ended before all replies came
-	unsent  bool  // none of it reached the socket
+	offset  uint64     // of its first byte in the connection's stream
+	carried []ackRange // acknowledgements not yet known to have arrived
+	err     error      // why it ended before all replies came
+	unsent  bool       // none of it reached the socket
 	done    chan struct{}
 }
 

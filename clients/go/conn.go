@@ -95,7 +95,8 @@ func (cn *conn) send(k *call, window []op) error {
 		return transient{fmt.Errorf("%d calls are already in flight", maxLanes)}
 	}
 	first := k.store == nil
-	k.store, k.welcome, k.carried, k.unsent = cn.c.store, cn.welcome, k.carried[:0], false
+	cn.c.acks.takeBack(k)
+	k.store, k.welcome, k.unsent = cn.c.store, cn.welcome, false
 	k.conn, k.lane, k.window, k.offset = cn, n, window, cn.queued
 
 	b, owed := cn.out, 0

@@ -73,6 +73,33 @@ func TestHoldIsLostBeforeARivalIsGranted(t *testing.T) {
 	}
 }
 
+func TestRenewalExpiryAndRivalLeaveOneHolder(t *testing.T) {
+	t.Parallel()
+	r, ctx := newRig(t, "--slot-duration", "1ms", "--max-ttl", "10m"), t.Context()
+	for i := range 60 {
+		held, err := r.db.Reserve(ctx, Request{Resources: []string{"a"}, Holder: "h", TTL: 3 * time.Millisecond})
+		check(t, err)
+		time.Sleep(time.Duration(i) * 100 * time.Microsecond)
+		wait := start(t, func() (Reservation, error) { return r.direct.Reserve(ctx, ask("rival", "a")) })
+		winner, extendErr := r.db.Extend(ctx, held.ID, "h", holdTTL)
+		rival, rivalErr := wait()
+		if extendErr == nil {
+			wantError(t, rivalErr, ErrBusy)
+		} else if wantError(t, extendErr, ErrExpired); rivalErr != nil {
+			wantError(t, rivalErr, ErrBusy)
+			rival, err = r.direct.Reserve(ctx, waitFor("rival", "a"))
+			check(t, err)
+		}
+		if extendErr != nil {
+			winner = rival
+		}
+		if v := r.resource("a"); v.ReservationID != winner.ID {
+			t.Fatal(v, winner)
+		}
+		check(t, r.db.Release(ctx, winner.ID, winner.Holder))
+	}
+}
+
 func TestHoldWarnsUnaskedWhileTimeIsLeft(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)

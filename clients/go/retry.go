@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/allocdb/allocdb/wire"
@@ -82,6 +83,7 @@ func (c *Client) persist(ctx context.Context, k *call, try func() error) error {
 // run makes attempts until every op of the window is settled or stuck, or else
 // says why some are left pending.
 func (c *Client) run(ctx context.Context, k *call, window []op) error {
+	defer c.returnAcks(k)
 	return c.persist(ctx, k, func() error { return c.attempt(ctx, k, window) })
 }
 
@@ -166,11 +168,10 @@ func (c *Client) exchange(ctx context.Context, k *call, window []op) error {
 // judge moves each op on from the attempt that has just ended, and returns nil
 // if none needs another.
 func (c *Client) judge(cn *conn, k *call, window []op) error {
-	for _, r := range k.carried {
-		if o := &window[r.carrier]; o.state != answered || o.code.IsFailure() {
-			c.acks.add(r.serial, r.count)
-		}
-	}
+	k.carried = slices.DeleteFunc(k.carried, func(r ackRange) bool {
+		o := &window[r.carrier]
+		return o.state == answered && !o.code.IsFailure()
+	})
 	err := k.err
 	for i := range window {
 		o := &window[i]

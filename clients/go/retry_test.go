@@ -76,7 +76,7 @@ func TestOnlyOwnFullyAnsweredOperationsAreAcknowledged(t *testing.T) {
 
 func TestStormOfOverloadedLeavesTheOperationTableEmpty(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "--max-operations", "200")
+	r := newRig(t, "--max-operations", "500")
 	var mu sync.Mutex
 	attempts := map[wire.OperationID]int{}
 	r.proxy.set(func(l *link, f *frame) bool {
@@ -89,9 +89,9 @@ func TestStormOfOverloadedLeavesTheOperationTableEmpty(t *testing.T) {
 		return attempts[f.write.Operation] <= 2 && l.fail(f, wire.Overloaded)
 	})
 	var workers sync.WaitGroup
-	for w := range 50 {
+	for w := range 25 {
 		workers.Go(func() {
-			for i := range 20 {
+			for i := range 80 {
 				if err := r.db.Create(t.Context(), fmt.Sprint(w, "-", i), ""); err != nil {
 					t.Error(err)
 					return
@@ -101,6 +101,23 @@ func TestStormOfOverloadedLeavesTheOperationTableEmpty(t *testing.T) {
 	}
 	workers.Wait()
 	eventually(t, "an idle client has acknowledged all but a few", func() bool { return r.operations() <= fewAcks+1 })
+}
+
+func TestAcknowledgementsOutliveTheCallThatFailedToCarryThem(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	check(t, r.db.Create(t.Context(), "x", ""))
+	r.proxy.once(wire.Create, false, func(l *link, f *frame) bool { return l.fail(f, wire.StorageFull) })
+	wantError(t, r.db.Create(t.Context(), "y", ""), ErrRefused)
+	var acks int
+	sent := r.proxy.once(wire.Create, false, func(_ *link, f *frame) bool {
+		acks = len(f.write.Acks) / ackRangeSize
+		return false
+	})
+	check(t, r.db.Create(t.Context(), "y", ""))
+	if receive(t, sent); acks != 1 {
+		t.Errorf("the next write carried %d ranges", acks)
+	}
 }
 
 func TestCloseFlushesAcknowledgements(t *testing.T) {

@@ -128,17 +128,26 @@ func TestGrantToACancelledCallIsReleased(t *testing.T) {
 
 func TestRetryAndCleanUpNeverBothGetTheGrant(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "--sync", "checkpoint")
-	for i := range 100 {
-		unknown := r.unanswered(wire.Reserve, true, func(ctx context.Context) error { return errOf(r.db.Reserve(ctx, ask("h", "a"))) })
-		time.Sleep(time.Duration(i%20) * 10 * time.Microsecond)
+	r := newRig(t)
+	// The clean-up is stalled at its repeat of the reserve, or at its release.
+	for name, stalled := range map[string]wire.Kind{"a": wire.Reserve, "b": wire.Release} {
+		ctx, cancel := context.WithCancel(t.Context())
+		next := make(chan (<-chan struct{}), 1)
+		r.proxy.once(wire.Reserve, true, func(*link, *frame) bool {
+			next <- r.proxy.once(stalled, false, swallow)
+			cancel()
+			return true
+		})
+		unknown := wantUnknown(t, errOf(r.db.Reserve(ctx, ask("h", name))))
+		receive(t, receive(t, next))
 		res, err := unknown.Retry(t.Context())
-		if err != nil {
+		if stalled == wire.Release {
 			wantError(t, err, ErrEnded)
-			continue
+		} else {
+			check(t, err)
+			check(t, r.db.Release(t.Context(), res.Reservation.ID, "h"))
 		}
-		// Writes apply in order, so this would come after any release already sent.
-		check(t, r.db.Release(t.Context(), res.Reservation.ID, "h"))
+		r.awaitCycle(name)
 	}
 }
 
