@@ -24,6 +24,7 @@ type conn struct {
 	out     outbox
 	session *executor.Session
 	backup  backup
+	uid     uint32
 	admin   bool
 	barred  wire.Code // unless OK, why it may ask for nothing but health
 
@@ -173,6 +174,7 @@ func (c *conn) turnAway() {
 		message = "there are too many connections; raise --max-connections"
 	}
 	c.hangUp(0, c.barred, message)
+	c.server.warn("refused a connection", "reason", c.barred.String(), "uid", c.uid)
 }
 
 func (c *conn) fail(id uint32, kind wire.Kind, code wire.Code, message string) {

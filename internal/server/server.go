@@ -52,7 +52,7 @@ type Server struct {
 	conns           map[*conn]struct{}
 	clients, probes int
 	running         sync.WaitGroup
-	lastWarning     time.Time // the accept loop's own
+	lastWarning     time.Time
 }
 
 // Start starts accepting connections.
@@ -128,7 +128,7 @@ func (s *Server) accept() {
 }
 
 func (s *Server) admit(c *conn) {
-	uid, allowed := s.identify(c)
+	allowed := s.identify(c)
 	s.mu.Lock()
 	switch {
 	case s.conns == nil:
@@ -142,7 +142,7 @@ func (s *Server) admit(c *conn) {
 	if c.barred != wire.OK {
 		count = &s.probes
 	}
-	mayProbe := s.conns != nil && s.probes < maxProbes && (allowed || uid == uint32(os.Geteuid()))
+	mayProbe := s.conns != nil && s.probes < maxProbes && (allowed || c.uid == uint32(os.Geteuid()))
 	served := c.barred == wire.OK || mayProbe
 	if served {
 		s.conns[c] = struct{}{}
@@ -154,7 +154,6 @@ func (s *Server) admit(c *conn) {
 		c.turnAway()
 		c.flush()
 		c.out.close()
-		s.warn("refused a connection", "reason", c.barred.String(), "uid", uid)
 		return
 	}
 	s.running.Go(func() {
@@ -166,22 +165,27 @@ func (s *Server) admit(c *conn) {
 	})
 }
 
-// identify sets c.admin, and reports whether the peer may connect.
-func (s *Server) identify(c *conn) (uid uint32, allowed bool) {
+// identify sets c.uid and c.admin, and reports whether the peer may connect.
+func (s *Server) identify(c *conn) bool {
 	allow, admin := s.cfg.AllowUIDs, s.cfg.AdminUIDs
 	uid, err := peerUID(c.out.fd)
 	listed := func(uids []uint32) bool { return err == nil && slices.Contains(uids, uid) }
 	if err != nil {
 		uid = ^uint32(0)
 	}
-	c.admin = len(admin) == 0 || listed(admin)
-	return uid, len(allow) == 0 || listed(allow) || listed(admin)
+	c.uid, c.admin = uid, len(admin) == 0 || listed(admin)
+	return len(allow) == 0 || listed(allow) || listed(admin)
 }
 
 // warn logs at most once in ten seconds, since clients decide how often it is called.
 func (s *Server) warn(message string, args ...any) {
-	if time.Since(s.lastWarning) > 10*time.Second {
+	s.mu.Lock()
+	due := time.Since(s.lastWarning) > 10*time.Second
+	if due {
 		s.lastWarning = time.Now()
+	}
+	s.mu.Unlock()
+	if due {
 		s.cfg.Logger.Warn(message, args...)
 	}
 }
