@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"time"
 
@@ -28,10 +29,12 @@ type jsonFlag struct {
 func (f *jsonFlag) wantsJSON() bool { return f.JSON }
 
 // printJSON prints v, which must have a "result" key, as one line.
-func printJSON(v any) error {
-	out := json.NewEncoder(os.Stdout)
+func printJSON(v any) error { return newJSONEncoder(os.Stdout).Encode(v) }
+
+func newJSONEncoder(w io.Writer) *json.Encoder {
+	out := json.NewEncoder(w)
 	out.SetEscapeHTML(false)
-	return out.Encode(v)
+	return out
 }
 
 // clientFlags are embedded by every subcommand that talks to a sidecar.

@@ -28,8 +28,28 @@ var version = "dev"
 type cli struct {
 	Serve serveCmd `cmd:"" help:"Run the sidecar."`
 
+	Create  createCmd  `cmd:"" group:"Resources" help:"Add resources."`
+	Drain   drainCmd   `cmd:"" group:"Resources" help:"Stop new grants of resources; their holders keep them."`
+	Undrain undrainCmd `cmd:"" group:"Resources" help:"Let drained resources be granted again."`
+	Delete  deleteCmd  `cmd:"" group:"Resources" help:"Remove resources that are free."`
+
+	Reserve  reserveCmd  `cmd:"" group:"Reservations" help:"Hold resources for a time."`
+	Confirm  confirmCmd  `cmd:"" group:"Reservations" help:"Keep a reservation until it is released."`
+	Release  releaseCmd  `cmd:"" group:"Reservations" help:"End a reservation and free its resources."`
+	Extend   extendCmd   `cmd:"" group:"Reservations" help:"Put off a reservation's deadline."`
+	Transfer transferCmd `cmd:"" group:"Reservations" help:"Give a reservation to another holder."`
+	Revoke   revokeCmd   `cmd:"" group:"Reservations" help:"Take a confirmed reservation from its holder; its resources stay blocked."`
+	Reclaim  reclaimCmd  `cmd:"" group:"Reservations" help:"Free the resources of a revoked reservation."`
+
+	Get    getCmd    `cmd:"" group:"Reading" help:"Show a resource, a reservation or a pool."`
+	List   listCmd   `cmd:"" group:"Reading" help:"List resources, reservations or pools."`
+	Watch  watchCmd  `cmd:"" group:"Reading" help:"Print changes as they happen."`
+	Status statusCmd `cmd:"" group:"Reading" help:"Show the sidecar's state, table use and counters."`
+
 	Ops     opsCommands     `embed:"" group:"Operating"`
 	Storage storageCommands `embed:"" group:"Data folder"`
+
+	Version versionCmd `cmd:"" help:"Print the version."`
 }
 
 func main() { os.Exit(execute(os.Args[1:])) }

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"os"
+	"slices"
+	"strings"
+
+	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/internal/term"
+)
+
+// tableRows are sorted and aligned together, which bounds the memory of a listing.
+const tableRows = 100_000
+
+var (
+	resourceStates    = []string{"available", "reserved", "confirmed", "revoking"}
+	reservationStates = []string{"waiting", "reserved", "confirmed", "revoking", "released", "expired", "revoked", "timed_out", "withdrawn"}
+)
+
+type filterFlags struct {
+	Pool   string `placeholder:"P" help:"Only those of this pool."`
+	Holder string `placeholder:"H" help:"Only those of this holder."`
+	State  string `placeholder:"S" help:"Only those in this state, such as available, reserved or confirmed."`
+	Prefix string `placeholder:"TEXT" help:"Only names that start like this."`
+}
+
+func (f *filterFlags) filter() allocdb.Filter {
+	return allocdb.Filter{State: allocdb.State(f.State), Pool: f.Pool, Holder: f.Holder, Prefix: f.Prefix}
+}
+
+// checkState keeps a state that nothing can be in from passing for an empty result.
+func (f *filterFlags) checkState(states []string) error {
+	if f.State != "" && !slices.Contains(states, f.State) {
+		return fmt.Errorf("--state is %q; here it can be %s", f.State, strings.Join(states, ", "))
+	}
+	return nil
+}
+
+type listCmd struct {
+	Kind string `arg:"" optional:"" default:"resources" enum:"resources,reservations,pools" help:"resources (the default), reservations or pools."`
+	filterFlags
+	readFlags
+}
+
+func (c *listCmd) Validate() error {
+	switch c.Kind {
+	case "reservations":
+		return c.checkState(reservationStates)
+	case "pools":
+		if c.State != "" || c.Holder != "" {
+			return errors.New("pools have no state or holder; use --pool or --prefix")
+		}
+	}
+	return c.checkState(append(slices.Clone(resourceStates), string(allocdb.Drained)))
+}
+
+func (c *listCmd) Run(ctx context.Context) error {
+	db, err := c.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	switch c.Kind {
+	case "resources":
+		return printList(c, resourceView, db.ListResources(ctx, c.filter(), c.fence()))
+	case "reservations":
+		return printList(c, reservationView, db.ListReservations(ctx, c.filter(), c.fence()))
+	default:
+		return printList(c, poolView, db.ListPools(ctx, c.filter(), c.fence()))
+	}
+}
+
+func printList[T any](c *listCmd, v view[T], records iter.Seq2[T, error]) error {
+	if c.JSON {
+		out := bufio.NewWriter(os.Stdout)
+		lines := newJSONEncoder(out)
+		for record, err := range records {
+			if err == nil {
+				err = lines.Encode(v.json(record))
+			}
+			if err != nil {
+				return cmp.Or(out.Flush(), err)
+			}
+		}
+		return out.Flush()
+	}
+
+	rows, headers, found := [][]string{v.columns}, 1, false
+	flush := func() error {
+		slices.SortFunc(rows[headers:], func(a, b []string) int { return term.Compare(a[0], b[0]) })
+		err := term.Table(os.Stdout, rows)
+		rows, headers = rows[:0], 0
+		return err
+	}
+	for record, err := range records {
+		if err != nil {
+			return err
+		}
+		if rows, found = append(rows, v.row(record)), true; len(rows)-headers == tableRows {
+			if err := flush(); err != nil {
+				return err
+			}
+		}
+	}
+	if !found {
+		fmt.Fprintln(os.Stderr, "no", v.plural, "found")
+		return nil
+	}
+	return flush()
+}

@@ -1,0 +1,115 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/internal/term"
+	"github.com/allocdb/allocdb/wire"
+)
+
+// writeFlags are embedded by every subcommand that changes something.
+type writeFlags struct {
+	Key string `placeholder:"K" help:"Name this write. Repeating it with the same key gives the first result, and changes nothing."`
+	clientFlags
+}
+
+// write sends one write about a reservation, and prints the answer. Given no
+// key it makes one up, so that an unknown outcome can always be asked about.
+func (f *writeFlags) write(ctx context.Context, about subject, send func(*allocdb.Client, ...allocdb.Option) error) error {
+	db, err := f.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	var result allocdb.Result
+	key := cmp.Or(f.Key, rand.Text())
+	err = send(db, allocdb.WithKey(key), allocdb.WithResult(&result))
+	if e, ok := errors.AsType[*allocdb.OutcomeUnknownError](err); ok {
+		if e.Code == wire.RetryWindowPassed.String() {
+			return withHint(err, "to see what happened: %s", f.command("list", "reservations"))
+		}
+		return withHint(&keyedError{err, key},
+			"to find out, run the same command with --key=%s within the retry window (5m by default); it takes effect at most once", shellQuote(key))
+	}
+	if err != nil {
+		return f.advise(err, about)
+	}
+
+	r := result.Reservation
+	r.LSN = result.LSN
+	if f.JSON {
+		line := newReservationJSON(r)
+		line.Replayed = &result.Replayed
+		return printJSON(line)
+	}
+	_, err = fmt.Println(summary(r) + replayNote(result.Replayed))
+	return err
+}
+
+func summary(r allocdb.Reservation) string {
+	text := fmt.Sprintf("reservation %d: %s", r.ID, r.State)
+	if len(r.Resources) > 0 {
+		text += " " + members(r)
+	}
+	if r.State == allocdb.Reserved || r.State == allocdb.Confirmed {
+		text += fmt.Sprintf(" for %s, token %d", term.Name(r.Holder), r.Token)
+	}
+	if r.State == allocdb.Reserved {
+		text += ", " + term.Duration(r.TimeLeft) + " left"
+	}
+	return text
+}
+
+func replayNote(replayed bool) string {
+	if replayed {
+		return " (replayed)"
+	}
+	return ""
+}
+
+// ttl is any duration: it is the sidecar that knows the range, and refuses with it.
+type ttl time.Duration
+
+func (t *ttl) Decode(ctx *kong.DecodeContext) error {
+	text := popText(ctx)
+	d, err := time.ParseDuration(text)
+	if err != nil {
+		return fmt.Errorf("%q is not a duration with a unit, such as 30s or 5m; a TTL must be above 0 and at most the sidecar's --max-ttl, 1h by default", text)
+	}
+	*t = ttl(d)
+	return nil
+}
+
+// waitTime is a duration that may be zero.
+type waitTime time.Duration
+
+func (w *waitTime) Decode(ctx *kong.DecodeContext) error {
+	text := popText(ctx)
+	d, err := time.ParseDuration(text)
+	if err != nil || d < 0 {
+		return fmt.Errorf("%q is not a duration of 0 or more, such as 30s or 5m", text)
+	}
+	*w = waitTime(d)
+	return nil
+}
+
+// decimal is an id or an LSN. Kong would read 010 as eight.
+type decimal uint64
+
+func (d *decimal) UnmarshalText(text []byte) error {
+	n, err := strconv.ParseUint(string(text), 10, 64)
+	if err != nil {
+		return fmt.Errorf("%q is not a number such as 42; `%s list reservations` shows the ids", text, program)
+	}
+	*d = decimal(n)
+	return nil
+}
