@@ -47,7 +47,7 @@ func (a *applier) init(e *Executor) {
 	a.waits = make([]wait, 1+max(state.Ticket(e.cfg.Limits.Waiters), a.machine.Tickets()))
 	a.watchers = make([]watcher, 0, e.cfg.Watchers)
 	a.dirty = make([]*Session, 0, 1024)
-	a.events.init(a.machine.LSN())
+	a.events.init(e.cfg.WatchEvents, a.machine.LSN())
 	a.schedule.init(a.now)
 	a.machine.Observe(a)
 	a.publish()

@@ -31,6 +31,10 @@ type Config struct {
 	Watchers           int
 	SegmentSize        int64
 
+	// These have no flag. A simulation makes them small, to start fast and to overflow them.
+	QueryQueue  int // in cells
+	WatchEvents int // kept for watchers; a power of two, at least 8
+
 	CheckpointBytes    int64
 	CheckpointCommands int64
 	CheckpointInterval time.Duration // the least time between two that nobody asked for
@@ -55,7 +59,7 @@ func DefaultConfig(dir string) Config {
 			HistorySlots: Slots(30*time.Second, slot), RetrySlots: Slots(5*time.Minute, slot),
 		},
 		SubmissionQueue: 16384, BatchSize: 8192, CommandBytes: 64 << 10, ExpirationsPerTick: 4096, Watchers: 256,
-		SegmentSize:     16 << 20,
+		SegmentSize: 16 << 20, QueryQueue: 4096, WatchEvents: 1 << 15,
 		CheckpointBytes: 256 << 20, CheckpointCommands: 5_000_000, CheckpointInterval: 5 * time.Second,
 		PinCPU: -1, FS: vfs.OS(), Clock: clock.System(), Logger: slog.Default(),
 	}
@@ -94,6 +98,9 @@ func (c *Config) Validate() error {
 	if c.CheckpointInterval < 0 || c.CheckpointInterval > 24*time.Hour {
 		return errors.New("--checkpoint-min-interval must be from 0 to 24h")
 	}
+	if c.QueryQueue < 1 || c.WatchEvents < 8 || c.WatchEvents&(c.WatchEvents-1) != 0 {
+		return errors.New("QueryQueue must be positive, and WatchEvents a power of two from 8 up")
+	}
 	if c.PinCPU >= 0 {
 		if err := park.CheckCPU(c.PinCPU); err != nil {
 			return fmt.Errorf("--pin-cpu is %d: %w", c.PinCPU, err)
@@ -109,9 +116,9 @@ func (c *Config) maxCommand() int {
 
 // Memory is the most that an Executor can take, in bytes.
 func (c *Config) Memory() int64 {
-	cells := 2 * int64(c.SubmissionQueue+c.CommandBytes/ring.CellSize+queryCells+c.ExpirationsPerTick)
+	cells := 2 * int64(c.SubmissionQueue+c.CommandBytes/ring.CellSize+c.QueryQueue+c.ExpirationsPerTick)
 	frames := int64(batches+2) * int64(log.MaxPayload(c.SegmentSize)+32*c.BatchSize)
-	return c.Limits.Memory() + cells*(ring.CellSize+48) + frames + eventBytes + 8*eventCount +
+	return c.Limits.Memory() + cells*(ring.CellSize+48) + frames + (eventRoom+8)*int64(c.WatchEvents) +
 		128*int64(c.Limits.Waiters) + 512*int64(c.Watchers)
 }
 

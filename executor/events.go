@@ -8,9 +8,8 @@ import (
 )
 
 const (
-	eventCount = 1 << 15
-	eventBytes = 4 << 20
-	maxEvent   = 512
+	eventRoom = 128 // bytes for each event that can be kept
+	maxEvent  = 512
 )
 
 // events keeps the latest changes, encoded, for all watchers to read at their
@@ -20,26 +19,28 @@ type events struct {
 	starts      []uint64 // by event number: how many bytes came before it
 	first, next uint64   // the numbers of those kept
 	end         uint64
+	count, size uint64    // the most events and bytes kept, both powers of two
 	origin      state.LSN // the first command of this run
 }
 
-func (v *events) init(applied state.LSN) {
-	v.data, v.starts, v.origin = make([]byte, eventBytes+maxEvent), make([]uint64, eventCount), applied+1
+func (v *events) init(count int, applied state.LSN) {
+	v.count, v.size = uint64(count), uint64(count)*eventRoom
+	v.data, v.starts, v.origin = make([]byte, v.size+maxEvent), make([]uint64, v.count), applied+1
 }
 
 func (v *events) add(e *wire.Event) {
-	for v.next-v.first == eventCount || v.first < v.next && v.end+maxEvent-v.starts[v.first%eventCount] > eventBytes {
+	for v.next-v.first == v.count || v.first < v.next && v.end+maxEvent-v.starts[v.first&(v.count-1)] > v.size {
 		v.first++
 	}
-	at := v.end % eventBytes
-	v.starts[v.next%eventCount] = v.end
+	at := v.end & (v.size - 1)
+	v.starts[v.next&(v.count-1)] = v.end
 	v.next++
 	v.end += uint64(len(e.Append(v.data[at:at])))
 }
 
 // read decodes event n, and returns its bytes.
 func (v *events) read(n uint64, e *wire.Event) []byte {
-	b := v.data[v.starts[n%eventCount]%eventBytes:]
+	b := v.data[v.starts[n&(v.count-1)]&(v.size-1):]
 	rest, _ := e.Decode(b)
 	return b[:len(b)-len(rest)]
 }

@@ -99,7 +99,7 @@ func (e *Executor) openFiles(found *recovery) (err error) {
 func (e *Executor) assemble(found *recovery) {
 	e.writes = ring.New[origin](e.cfg.SubmissionQueue, e.cfg.maxCommand())
 	e.internal = ring.New[origin](e.cfg.ExpirationsPerTick, ring.CellSize)
-	e.queries = ring.New[origin](queryCells, maxQuery)
+	e.queries = ring.New[origin](e.cfg.QueryQueue, maxQuery)
 	e.pipe.init(&e.cfg)
 	e.stats.init(found)
 	e.sequencer.init(e, found)

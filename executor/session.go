@@ -8,10 +8,7 @@ import (
 	"github.com/allocdb/allocdb/wire"
 )
 
-const (
-	queryCells = 4096
-	maxQuery   = 512 // above the longest valid query
-)
+const maxQuery = 512 // above the longest valid query
 
 // Sink takes a session's replies.
 type Sink interface {
