@@ -34,7 +34,7 @@ type replica struct {
 	clock    clockRecord
 	position log.Position
 
-	command   wire.Command
+	commands  [state.WarmGroup]wire.Command
 	validator wire.Validator
 }
 
@@ -60,32 +60,42 @@ func (r *replica) apply(f *log.Frame, to answerer) (err error) {
 	return err
 }
 
-func (r *replica) applyCommands(f *log.Frame, to answerer) error {
-	payload, c := f.Payload, &r.command
-	for i := range int(f.Count) {
-		body, rest, err := nextCommand(payload)
-		if err == nil {
-			err = c.Decode(body)
-		}
-		if err == nil && to == nil {
-			err = r.validator.Check(c)
-		}
-		if err != nil {
+func (r *replica) applyCommands(f *log.Frame, to answerer) (err error) {
+	payload := f.Payload
+	for i := 0; i < int(f.Count); {
+		group := r.commands[:min(len(r.commands), int(f.Count)-i)]
+		if payload, err = r.decodeGroup(group, payload, to == nil); err != nil {
 			return err
 		}
-		res, err := r.machine.Apply(state.LSN(f.LSN)+state.LSN(i), state.Slot(f.Slot), c)
-		if err != nil {
-			return err
+		r.machine.Warm(group)
+		for g := range group {
+			res, err := r.machine.Apply(state.LSN(f.LSN)+state.LSN(i), state.Slot(f.Slot), &group[g])
+			if err != nil {
+				return err
+			}
+			if to != nil {
+				to.answer(i, &group[g], res)
+			}
+			i++
 		}
-		if to != nil {
-			to.answer(i, c, res)
-		}
-		payload = rest
 	}
 	if len(payload) > 0 {
 		return errors.New("bytes follow the frame's last command")
 	}
 	return nil
+}
+
+func (r *replica) decodeGroup(group []wire.Command, payload []byte, validate bool) (rest []byte, err error) {
+	for i := 0; i < len(group) && err == nil; i++ {
+		var body []byte
+		if body, payload, err = nextCommand(payload); err == nil {
+			err = group[i].Decode(body)
+		}
+		if err == nil && validate {
+			err = r.validator.Check(&group[i])
+		}
+	}
+	return payload, err
 }
 
 // replay applies a frame that was read from a file.

@@ -251,7 +251,7 @@ func (c *checker) checkOperations() {
 	last := c.horizon
 	c.walk("operations", &c.operations.chain, c.recorded, func(i uint32) {
 		switch op := c.operations.At(i); {
-		case c.findOperation(hashOperation(&op.id), &op.id) != i:
+		case c.findOperation(c.hashOperation(&op.id), &op.id) != i:
 			c.fail("operation %x can't be found by its id", op.id)
 		case op.slot < last || op.slot > c.slot || op.reservation > c.lsn:
 			c.fail("operation %x is out of order", op.id)

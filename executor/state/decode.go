@@ -213,7 +213,7 @@ func (d *decoder) operation() uint32 {
 	copy(fingerprint[:], d.bytes(len(fingerprint)))
 	op.fingerprint, op.code = binary.LittleEndian.Uint64(fingerprint[:]), wire.Code(d.byte())
 	op.slot, op.reservation, op.deadline, op.index = d.slot(), d.lsn(), d.slot(), uint16(d.number(maxBundle))
-	m, hash := d.m, hashOperation(&op.id)
+	m, hash := d.m, d.m.hashOperation(&op.id)
 	if m.findOperation(hash, &op.id) != 0 {
 		d.fail("operation %x appears twice", op.id)
 	}

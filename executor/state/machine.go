@@ -31,6 +31,8 @@ type Machine struct {
 
 	observer Observer
 	event    wire.Event
+	run      idRun
+	warmth   uint32   // what Warm read, so that the reads aren't optimised away
 	bundle   []uint32 // scratch: the rows of a reserve's names
 	listed   []byte   // scratch: the names of the reservation last described
 }

@@ -1,6 +1,8 @@
 package state
 
 import (
+	"encoding/binary"
+
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/allocdb/allocdb/wire"
@@ -12,7 +14,7 @@ func (m *Machine) once(c *wire.Command) Result {
 	if c.Kind == wire.Acknowledge {
 		return Result{}
 	}
-	hash, fingerprint := hashOperation(&c.Operation), xxhash.Sum64(c.Args)+uint64(c.Kind)
+	hash, fingerprint := m.hashOperation(&c.Operation), xxhash.Sum64(c.Args)+uint64(c.Kind)
 	if i := m.findOperation(hash, &c.Operation); i != 0 {
 		op := m.operations.At(i)
 		if op.fingerprint != fingerprint {
@@ -46,7 +48,7 @@ func (m *Machine) acknowledge(acks wire.Acks) {
 		var id wire.OperationID
 		var count uint16
 		for id, count, acks = acks.Next(); count > 0; id, count = id.Add(1), count-1 {
-			if i := m.findOperation(hashOperation(&id), &id); i != 0 && m.operations.At(i).code != wire.Waiting {
+			if i := m.findOperation(m.hashOperation(&id), &id); i != 0 && m.operations.At(i).code != wire.Waiting {
 				m.operations.drop(&m.recorded, i)
 			}
 		}
@@ -60,7 +62,24 @@ func (m *Machine) settle(i uint32, code wire.Code, deadline Slot) {
 	m.operations.chain.Push(&m.recorded, i)
 }
 
-func hashOperation(id *wire.OperationID) uint32 { return uint32(xxhash.Sum64(id[:])) }
+// idRun is a run of 64 operation ids, and its hash.
+type idRun struct {
+	low, high uint64 // of its last id, so the zero idRun is none
+	hash      uint32
+}
+
+// hashOperation keeps a run of ids in neighbouring buckets, since a client
+// counts its ids up and acknowledges them in order. It remembers the last run,
+// which spares most ids the hashing.
+func (m *Machine) hashOperation(id *wire.OperationID) uint32 {
+	low, high := binary.LittleEndian.Uint64(id[:])|63, binary.LittleEndian.Uint64(id[8:])
+	if m.run.low != low || m.run.high != high {
+		last := *id
+		last[0] |= 63
+		m.run = idRun{low, high, uint32(xxhash.Sum64(last[:]))}
+	}
+	return m.run.hash + uint32(id[0]&63)
+}
 
 func (m *Machine) findOperation(hash uint32, id *wire.OperationID) uint32 {
 	i := m.operations.index.First(hash)

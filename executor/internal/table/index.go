@@ -52,6 +52,12 @@ func (x *Index) bucket(hash uint32) *uint32 {
 // First returns a row that has this hash, or 0.
 func (x *Index) First(hash uint32) uint32 { return x.seek(*x.bucket(hash), hash) }
 
+// Likely returns the row that First would look at first, or 0.
+func (x *Index) Likely(hash uint32) uint32 { return *x.bucket(hash) }
+
+// After returns the row that First would look at after row i, or 0.
+func (x *Index) After(i uint32) uint32 { return x.nodes.rows[i].next }
+
 // Next returns another row with the hash of row i, or 0.
 func (x *Index) Next(i uint32) uint32 {
 	at := x.nodes.rows[i]
