@@ -1,0 +1,71 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// survey records the hardware and versions, and so finds a missing program before any run.
+func (h *harness) survey(ctx context.Context) error {
+	dir, err := filepath.EvalSymlinks(h.dir)
+	if err != nil {
+		return fmt.Errorf("--dir: %w", err)
+	}
+	mounts, _ := os.ReadFile("/proc/mounts") // outside Linux the report does without
+	device, kind := mountOf(string(mounts), dir)
+	if kind == "tmpfs" || kind == "ramfs" {
+		return fmt.Errorf("%q is in memory (%s), where a sync costs nothing; give --dir a folder on a disk", dir, kind)
+	}
+	memory, _ := strconv.ParseFloat(strings.TrimSuffix(procField("/proc/meminfo", "MemTotal"), " kB"), 64)
+	h.note("Processor", fmt.Sprintf("%d × %s (%s)", runtime.NumCPU(), procField("/proc/cpuinfo", "model name"), runtime.GOARCH))
+	h.note("Memory", fmt.Sprintf("%.0f GiB", memory/(1<<20)))
+	h.note("Disk", kind+" on "+device)
+	h.note("Harness", runtime.Version())
+	h.note("Runs", fmt.Sprintf("%d of %s each, after %s of warm-up", h.rounds, h.duration, h.warmup))
+	for _, program := range []struct {
+		system, flags string
+		argv          []string
+	}{
+		{"Kernel", "", []string{"uname", "-sr"}},
+		{ours, strings.Join(h.sidecarFlags(), " "), []string{h.binary, "version"}},
+		{redisScript, strings.Join(redisFlags, " ") + `""`, []string{"redis-server", "--version"}},
+		{redisSet, "", []string{"redis-benchmark", "--version"}},
+		{postgres, strings.Join(postgresFlags, " "), []string{postgresTool("postgres"), "--version"}},
+		{etcd, "", []string{"etcd", "--version"}},
+	} {
+		if slices.Contains(systemNames, program.system) && !h.wants(program.system) {
+			continue
+		}
+		out, err := exec.CommandContext(ctx, program.argv[0], program.argv[1:]...).Output()
+		if err != nil {
+			return fmt.Errorf("%s: %w", strings.Join(program.argv, " "), err)
+		}
+		version, _, _ := strings.Cut(string(out), "\n")
+		version, _, _ = strings.Cut(version, " sha=")
+		if program.flags != "" {
+			version += ", with `" + program.flags + "`"
+		}
+		h.note(label(program.system), version)
+	}
+	return nil
+}
+
+// mountOf finds the innermost of the mounts that hold dir.
+func mountOf(mounts, dir string) (device, kind string) {
+	device, kind = "unknown", "unknown"
+	longest := 0
+	for line := range strings.Lines(mounts) {
+		f := strings.Fields(line)
+		if len(f) >= 3 && len(f[1]) >= longest && strings.HasPrefix(dir+"/", strings.TrimSuffix(f[1], "/")+"/") {
+			device, kind, longest = f[0], f[2], len(f[1])
+		}
+	}
+	return device, kind
+}

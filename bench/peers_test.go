@@ -1,0 +1,101 @@
+//go:build peers
+
+package main
+
+import (
+	"context"
+	"os/exec"
+	"path/filepath"
+	"testing"
+	"time"
+)
+
+// TestSystemsKeepTheSameRules shows that no system is fast by doing less than the job.
+func TestSystemsKeepTheSameRules(t *testing.T) {
+	binary := filepath.Join(t.TempDir(), "allocdb-sidecar")
+	build := exec.Command("go", "build", "-o", binary, "./cmd/allocdb-sidecar")
+	build.Dir = ".."
+	if out, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	for system, start := range starters {
+		t.Run(system, func(t *testing.T) {
+			t.Parallel()
+			h := &harness{options: options{binary: binary}}
+			if err := h.inFolder(func(set setup) error {
+				set.resources, set.ttl, set.keyed = 8, 3*time.Second, true
+				srv, err := start(t.Context(), set)
+				if err != nil {
+					return err
+				}
+				defer srv.stop()
+				c, err := srv.dial(t.Context())
+				if err != nil {
+					return err
+				}
+				defer c.close()
+				checkRules(t, c, set.ttl)
+				return nil
+			}); err != nil {
+				t.Fatal(err)
+			}
+		})
+	}
+}
+
+func checkRules(t *testing.T, c conn, ttl time.Duration) {
+	var key uint64
+	send := func(cmd command) command {
+		if err := c.do(context.Background(), []*command{&cmd}); err != nil {
+			t.Fatalf("%s: %v", cmd.verb, err)
+		}
+		return cmd
+	}
+	do := func(v verb, resource int, holder string, token uint64) command {
+		key++
+		cmd := command{verb: v, holder: holder, token: token, key: key}
+		cmd.resource.set(resource)
+		return send(cmd)
+	}
+	want := func(what string, cmd command, answer uint64) command {
+		t.Helper()
+		if cmd.answer != answer {
+			t.Fatalf("%s: got %d, want %d", what, cmd.answer, answer)
+		}
+		return cmd
+	}
+
+	first := do(reserve, 0, "a", 0)
+	token := first.answer
+	if token == 0 {
+		t.Fatal("a free resource was refused")
+	}
+	refused := want("second reserve", do(reserve, 0, "b", 0), 0)
+	want("retried reserve", send(first), token)
+	want("confirm by another", do(confirm, 0, "b", token), 0)
+	want("release by another", do(release, 0, "b", token), 0)
+	confirmed := want("confirm", do(confirm, 0, "a", token), token)
+	want("retried confirm", send(confirmed), token)
+	released := want("release", do(release, 0, "a", token), token)
+	want("retried refusal, with the resource now free", send(refused), 0)
+
+	next := do(reserve, 0, "a", 0).answer
+	if next <= token {
+		t.Fatalf("token %d follows %d", next, token)
+	}
+	want("retried release", send(released), token)
+	want("confirm of the hold that the retry must not end", do(confirm, 0, "a", next), next)
+
+	sent := time.Now()
+	lapsing := do(reserve, 1, "a", 0).answer
+	for do(reserve, 1, "b", 0).answer <= lapsing {
+		if time.Since(sent) > time.Minute {
+			t.Fatal("an unconfirmed hold never expired")
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
+	if held := time.Since(sent); held < ttl {
+		t.Fatalf("a hold of %s ended after %s", ttl, held)
+	}
+	want("reserve of a confirmed resource after its TTL", do(reserve, 0, "b", 0), 0)
+}

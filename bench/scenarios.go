@@ -1,0 +1,81 @@
+package main
+
+import "context"
+
+// scenario is one table of the report.
+type scenario struct {
+	name, title string
+	remark      string
+	workload    workload
+	systems     []string // for compare
+	columns     []metric
+	run         func(*harness, context.Context, scenario) error
+}
+
+var (
+	pipelined  = workload{conns: 4, depth: 256, resources: resourceCount}
+	concurrent = workload{conns: 64, depth: 1, resources: resourceCount}
+	single     = workload{conns: 1, depth: 1, resources: resourceCount}
+
+	wholeJob   = []string{ours, redisScript, postgres, etcd}
+	andSet     = []string{ours, redisScript, redisSet, postgres, etcd}
+	rowColumns = []metric{rate, grants, p50, p99, p999, syncP50, serverCPU, clientCPU, perSync, checkpoints}
+)
+
+func (w workload) onHotResource() workload { w.hot = true; return w }
+func (w workload) withRetries() workload   { w.resends = 3; return w }
+
+func comparison(name, title, remark string, w workload, systems []string) scenario {
+	return scenario{name, title, remark, w, systems, rowColumns, (*harness).compare}
+}
+
+const (
+	hotRemark   = "A refusal counts as a command, since every system stores and syncs it. Grants are the reserves that won."
+	stormRemark = "Each command is sent four times with one key, and every answer counts."
+)
+
+var scenarios = []scenario{
+	comparison("pipelined", "4 connections, 256 in flight each", "", pipelined, andSet),
+	comparison("concurrent", "64 connections, 1 in flight each", "", concurrent, andSet),
+	comparison("single", "1 connection, 1 in flight", "", single, systemNames),
+	comparison("hot-pipelined", "One hot resource, 4 × 256 in flight", hotRemark, pipelined.onHotResource(), wholeJob),
+	comparison("hot-concurrent", "One hot resource, 64 × 1 in flight", hotRemark, concurrent.onHotResource(), wholeJob),
+	comparison("storm-pipelined", "Retry storm, 4 × 256 in flight", stormRemark, pipelined.withRetries(), wholeJob),
+	comparison("storm-concurrent", "Retry storm, 64 × 1 in flight", stormRemark, concurrent.withRetries(), wholeJob),
+	{
+		name: "steady", title: "A fixed arrival rate", workload: pipelined, run: (*harness).fixedRate,
+		remark:  "Each system is offered half of its own top rate. Latency counts from when a command was due. Redis's checkpoints are rewrites of its append-only file.",
+		columns: []metric{offered, rate, p50, p99, p999, worst, checkpoints, gcCycles},
+	},
+	{
+		name: "scale", title: "Scale", workload: pipelined, run: (*harness).scale,
+		remark:  "Bytes are resident memory above an empty sidecar's. Ready is a restart from a snapshot, after SIGKILL.",
+		columns: []metric{rate, p99, bytesEach, bytesReloaded, readyMs},
+	},
+	{
+		name: "empty", title: "An empty sidecar with default limits", run: (*harness).empty,
+		columns: []metric{residentMiB, readyMs},
+	},
+	{
+		name: "expiry", title: "100,000 holds with one deadline", workload: single, run: (*harness).expiry,
+		remark:  "The rate and latency are those of one other client.",
+		columns: []metric{allFreeMs, rate, p50, p99, worst},
+	},
+	{
+		name: "waiters", title: "1,000 waiters on one resource", run: (*harness).waiters,
+		columns: []metric{p50, p99, p999},
+	},
+	{
+		name: "readers", title: "One writer beside readers, with 1,000,000 resources", workload: single, run: (*harness).readers,
+		columns: []metric{rate, p50, p99, p999, worst, listed},
+	},
+}
+
+func scenarioNamed(name string) scenario {
+	for _, s := range scenarios {
+		if s.name == name {
+			return s
+		}
+	}
+	panic("no scenario " + name)
+}
