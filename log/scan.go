@@ -33,6 +33,8 @@ type ScanOptions struct {
 	// this log. All of its segment is checked. If nil, the scan starts at
 	// the oldest segment that has no gap after it.
 	From *Position
+	// Jump goes straight to From, so that damage before it is no obstacle.
+	Jump bool
 	// FromOrigin, when From is nil, starts at the segment that Create made,
 	// so that any missing segment is corruption.
 	FromOrigin bool
@@ -114,6 +116,9 @@ func (s *scanner) corrupt(file string, offset int64, format string, args ...any)
 }
 
 func (s *scanner) run() error {
+	if err := checkNotStaged(s.fs, s.dir); err != nil {
+		return err
+	}
 	files, err := listSegments(s.fs, s.dir)
 	if err != nil {
 		return err
@@ -133,7 +138,11 @@ func (s *scanner) run() error {
 		return err
 	}
 	for {
-		if err := s.advance(s.segment.start, 0); err != nil {
+		start := s.segment.start
+		if s.o.Jump && s.o.From != nil && !s.started {
+			start = *s.o.From
+		}
+		if err := s.advance(start, 0); err != nil {
 			return err
 		}
 		next, more, err := s.frames()

@@ -134,6 +134,18 @@ func (osFS) Lock(dir string) (io.Closer, error) {
 	return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
 }
 
+// InUse reports whether a process has locked dir, on the real file system. It
+// makes no file, and holds a shared lock only for an instant.
+func InUse(dir string) bool {
+	f, err := openRegular(filepath.Join(dir, "lock"), os.O_RDONLY|unix.O_NOFOLLOW)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	err = uninterrupted(func() error { return unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB) })
+	return errors.Is(err, unix.EWOULDBLOCK)
+}
+
 func (osFS) Free(dir string) (int64, error) {
 	var st unix.Statfs_t
 	if err := uninterrupted(func() error { return unix.Statfs(dir, &st) }); err != nil {
