@@ -143,12 +143,15 @@ func (r *rig) settle(stages ...Stage) {
 	if len(stages) == 0 {
 		stages = []Stage{StageSequence, StageApply, StagePrepare, StageCheckpoint}
 	}
-	for range 100_000 {
-		busy := false
+	// One idle round is too few: a stage that only wakes another reports no work.
+	for round, idle := 0, 0; round < 100_000; round++ {
+		idle++
 		for _, stage := range stages {
-			busy = r.e.Step(stage) || busy
+			if r.e.Step(stage) {
+				idle = 0
+			}
 		}
-		if !busy {
+		if idle == 2 {
 			return
 		}
 	}

@@ -1,0 +1,135 @@
+package executor
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"syscall"
+
+	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/internal/clock"
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/log"
+	"github.com/allocdb/allocdb/snap"
+	"github.com/allocdb/allocdb/wire"
+)
+
+// Folder is a data folder as the operator's commands see it: files, with no
+// executor running on them. Start from NewFolder.
+type Folder struct {
+	Dir string
+	// Progress, if set, is told how far each file has been read.
+	Progress func(path string, done, total int64)
+
+	fs          vfs.FS
+	clock       clock.Clock
+	rand        io.Reader
+	segmentSize int64 // of a rebuilt store's first segment
+}
+
+// NewFolder returns dir on the real disk. It touches nothing.
+func NewFolder(dir string) *Folder {
+	return &Folder{Dir: dir, fs: vfs.OS(), clock: clock.System(), rand: rand.Reader, segmentSize: 4 << 20}
+}
+
+// Contents sums up a state.
+type Contents struct {
+	Store  [16]byte
+	LSN    uint64
+	Limits state.Limits
+	Usage  state.Usage
+	// Reserved counts the holds that will expire, and Confirmed those that never will.
+	Reserved, Confirmed uint32
+}
+
+func summarize(store [16]byte, m *state.Machine) Contents {
+	c := Contents{Store: store, LSN: uint64(m.LSN()), Limits: m.Limits(), Usage: m.Usage(), Reserved: m.Holds()}
+	var page []byte
+	for _, held := range []wire.State{wire.StateConfirmed, wire.StateRevoking} {
+		q := wire.Query{Kind: wire.ListReservations, Filter: wire.Filter{State: held}}
+		for next, more := uint32(0), true; more; more = next != 0 {
+			var count uint16
+			page, count, next = m.List(page[:0], &q, next)
+			c.Confirmed += uint32(count)
+		}
+	}
+	return c
+}
+
+// inventory is the files of a store.
+type inventory struct {
+	segments  []log.Segment // oldest first
+	snapshots []snap.Info   // newest first
+}
+
+func takeInventory(fsys vfs.FS, logs, snaps string) (have inventory, err error) {
+	if have.segments, err = log.Segments(fsys, logs); err == nil {
+		have.snapshots, err = snap.List(fsys, snaps)
+	}
+	return have, err
+}
+
+func (have inventory) empty() bool { return len(have.segments)+len(have.snapshots) == 0 }
+
+// inventory fails unless the folder holds a store, or what is left of one.
+func (f *Folder) inventory() (inventory, error) {
+	if _, err := f.fs.Stat(f.Dir); err != nil {
+		return inventory{}, err
+	}
+	if staged, err := f.staged(); err != nil {
+		return inventory{}, err
+	} else if staged {
+		return inventory{}, fmt.Errorf("%s: %w", f.Dir, log.ErrStaged)
+	}
+	have, err := takeInventory(f.fs, logDir(f.Dir), snapDir(f.Dir))
+	if err == nil && have.empty() {
+		err = fmt.Errorf("%s holds no store: there is no log in wal/ and no snapshot in snap/", f.Dir)
+	}
+	return have, err
+}
+
+// isDamage tells bad data from a failure to look, such as a missing permission
+// or a newer format. Only the first is a reason to give anything up.
+func isDamage(err error) bool {
+	_, inLog := errors.AsType[*log.CorruptionError](err)
+	_, inSnapshot := errors.AsType[*snap.CorruptionError](err)
+	return inLog || inSnapshot || errors.Is(err, syscall.EIO)
+}
+
+// reading returns the file system with reads that report progress and end with ctx.
+func (f *Folder) reading(ctx context.Context) vfs.FS { return watchedFS{f.fs, ctx, f.Progress} }
+
+type watchedFS struct {
+	vfs.FS
+	ctx      context.Context
+	progress func(path string, done, total int64)
+}
+
+func (w watchedFS) Open(path string, mode vfs.Mode) (vfs.File, error) {
+	file, err := w.FS.Open(path, mode)
+	if err != nil {
+		return nil, err
+	}
+	size, _ := file.Size() // it is only for show
+	return &watchedFile{file, w, path, size}, nil
+}
+
+type watchedFile struct {
+	vfs.File
+	fs   watchedFS
+	path string
+	size int64
+}
+
+func (w *watchedFile) ReadAt(p []byte, offset int64) (int, error) {
+	if err := w.fs.ctx.Err(); err != nil {
+		return 0, err
+	}
+	n, err := w.File.ReadAt(p, offset)
+	if w.fs.progress != nil {
+		w.fs.progress(w.path, offset+int64(n), w.size)
+	}
+	return n, err
+}

@@ -1,0 +1,179 @@
+package executor
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/log"
+	"github.com/allocdb/allocdb/snap"
+)
+
+// Verification is what Verify found.
+type Verification struct {
+	Damage []error // each names a file
+	// Starts means that serve would start, with everything that it acknowledged.
+	// Unless it is set, Contents and TornBytes are zero.
+	Starts bool
+	Contents
+	TornBytes int64 // of an interrupted write, which is no damage
+
+	Segments, Snapshots int
+	Compared            int // snapshots that were rebuilt from the log, and matched
+
+	loaded snap.Info    // the snapshot that serve would start from
+	from   log.Position // and its place in the log
+}
+
+// note records damage, and returns any other error.
+func (v *Verification) note(err error) error {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		for _, err := range joined.Unwrap() {
+			if err := v.note(err); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	if !isDamage(err) {
+		return err
+	}
+	if !slices.ContainsFunc(v.Damage, func(known error) bool { return known.Error() == err.Error() }) {
+		v.Damage = append(v.Damage, err)
+	}
+	return nil
+}
+
+// Verify checks every checksum and invariant, and that each snapshot is what
+// the log makes of the one before it. It writes nothing and takes no lock. An
+// error means that it could not tell.
+func (f *Folder) Verify(ctx context.Context) (*Verification, error) {
+	have, err := f.inventory()
+	if err != nil {
+		return nil, err
+	}
+	fsys := f.reading(ctx)
+	v := &Verification{Segments: len(have.segments), Snapshots: len(have.snapshots)}
+	if err := v.checkStart(ctx, fsys, f.Dir); err != nil {
+		return nil, err
+	}
+	// A start skips the segments before its snapshot.
+	whole, err := log.Scan(fsys, logDir(f.Dir), log.ScanOptions{}, nil)
+	if err := v.note(err); err != nil {
+		return nil, err
+	}
+	if err := v.checkSnapshots(fsys, f.Dir, have.snapshots, whole); err != nil {
+		return nil, err
+	}
+	return v, nil
+}
+
+func (v *Verification) checkStart(ctx context.Context, fsys vfs.FS, dir string) error {
+	found, err := recoverState(ctx, fsys, dir)
+	if err != nil {
+		return v.note(err)
+	}
+	defer found.close()
+	if err := found.machine.Check(); err != nil {
+		return v.note(&log.CorruptionError{
+			File: logDir(dir), LSN: found.position.LSN, Reason: "the log adds up to a state that makes no sense: " + err.Error(),
+		})
+	}
+	v.Starts, v.Contents, v.TornBytes = true, summarize(found.scan.Store, found.machine), found.scan.TornBytes
+	v.loaded, v.from = found.loaded, found.scan.Start
+	return nil
+}
+
+// checkSnapshots goes from the oldest to the newest, with two states in memory at most.
+func (v *Verification) checkSnapshots(fsys vfs.FS, dir string, snapshots []snap.Info, whole log.ScanResult) error {
+	var before *replica
+	var options log.ScanOptions
+	if whole.Origin && whole.Start.LSN == 0 {
+		before, options = &replica{machine: state.New()}, log.ScanOptions{FromOrigin: true, Store: whole.Store}
+	}
+	replace := func(r *replica) {
+		if before != nil {
+			before.close()
+		}
+		before = r
+	}
+	defer replace(nil)
+	for _, info := range slices.Backward(snapshots) {
+		r, meta, err := readSnapshot(fsys, info.Path)
+		if err == nil && whole.Store != [16]byte{} && meta.Store != whole.Store {
+			r.close()
+			err = &snap.CorruptionError{File: info.Path, Reason: fmt.Sprintf("it belongs to store %x, and the log to %x", meta.Store, whole.Store)}
+		} else if err == nil {
+			if before != nil {
+				options.Vouched = &meta.Position
+				if err = before.compare(fsys, dir, options, r, info.Path); err == nil {
+					v.Compared++
+				}
+			}
+			replace(r)
+			options = log.ScanOptions{Store: meta.Store, From: &meta.Position}
+		}
+		if err := v.note(err); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// compare replays up to the snapshot at path, which holds want.
+func (r *replica) compare(fsys vfs.FS, dir string, options log.ScanOptions, want *replica, path string) error {
+	if _, err := r.replayUntil(fsys, dir, options, &want.position); err != nil {
+		return err
+	}
+	// A start can move the state's time on before it logs anything.
+	if r.machine.Advance(want.machine.Slot()) == nil {
+		got, gotErr := r.digest()
+		wanted, wantErr := want.digest()
+		if err := errors.Join(gotErr, wantErr); err != nil || got == wanted {
+			return err
+		}
+	}
+	return &snap.CorruptionError{File: path, Reason: fmt.Sprintf("its state differs from what the log adds up to at LSN %d", want.position.LSN)}
+}
+
+func (r *replica) digest() ([sha256.Size]byte, error) {
+	h := sha256.New()
+	h.Write(r.clock.append(nil))
+	err := r.machine.Encode(h)
+	return [sha256.Size]byte(h.Sum(nil)), err
+}
+
+var errFarEnough = errors.New("the scan has gone far enough")
+
+// replayUntil replays the frames up to end, or all if that is nil. halfway
+// reports that the error arose inside a frame, which leaves r unusable.
+func (r *replica) replayUntil(fsys vfs.FS, dir string, options log.ScanOptions, end *log.Position) (halfway bool, err error) {
+	_, err = log.Scan(fsys, logDir(dir), options, func(f *log.Frame) error {
+		if end != nil && end.Before(f.End) {
+			return errFarEnough
+		}
+		err := r.replay(f)
+		halfway = err != nil
+		return err
+	})
+	if errors.Is(err, errFarEnough) {
+		err = nil
+	}
+	return halfway, err
+}
+
+// VerifyBackup checks every checksum and invariant of a backup. It ignores the folder.
+func (f *Folder) VerifyBackup(ctx context.Context, path string) (*Verification, error) {
+	v := &Verification{Snapshots: 1}
+	r, meta, err := readSnapshot(f.reading(ctx), path)
+	if err != nil {
+		return v, v.note(err)
+	}
+	defer r.close()
+	v.Starts, v.Contents = true, summarize(meta.Store, r.machine)
+	return v, nil
+}
