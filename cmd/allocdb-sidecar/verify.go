@@ -1,0 +1,82 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/allocdb/allocdb/executor"
+	"github.com/allocdb/allocdb/internal/term"
+)
+
+type verifyCmd struct {
+	Data   string `env:"ALLOCDB_DATA" placeholder:"DIR" help:"The data folder."`
+	Backup string `placeholder:"FILE" help:"Check this backup instead."`
+	jsonFlag
+}
+
+func (c *verifyCmd) Validate() error {
+	if c.Data == "" && c.Backup == "" {
+		return errors.New("give --data DIR or --backup FILE")
+	}
+	return nil
+}
+
+type verifyJSON struct {
+	Result string `json:"result"`
+	*contentsJSON
+	Recoverable bool         `json:"recoverable"`
+	Live        bool         `json:"sidecar_running"`
+	Segments    int          `json:"segments"`
+	Snapshots   int          `json:"snapshots"`
+	Compared    int          `json:"snapshots_compared"`
+	TornBytes   int64        `json:"torn_bytes"`
+	Damage      []damageJSON `json:"damage"`
+}
+
+func (c *verifyCmd) Run(ctx context.Context) error {
+	target, isFolder := cmp.Or(c.Backup, c.Data), c.Backup == ""
+	live := isFolder && warnIfLive(c.Data)
+	v, err := withFolder(target, func(f *executor.Folder) (*executor.Verification, error) {
+		if isFolder {
+			return f.Verify(ctx)
+		}
+		return f.VerifyBackup(ctx, c.Backup)
+	})
+	live = live || isFolder && warnIfLive(c.Data) // one may have started meanwhile
+	if err != nil {
+		return err
+	}
+
+	var out reportLines
+	asJSON := verifyJSON{"ok", nil, v.Starts, live, v.Segments, v.Snapshots, v.Compared, v.TornBytes, newDamageJSON(v.Damage...)}
+	if len(v.Damage) == 0 {
+		out.add("%s is sound", target)
+	} else {
+		asJSON.Result = "corruption"
+		out.add("%s is damaged", target)
+	}
+	for _, err := range v.Damage {
+		out.add("  %v", err)
+	}
+	if v.Starts {
+		asJSON.contentsJSON = newContentsJSON(v.Contents)
+		out.add("store %x at LSN %d: %s", v.Store, v.LSN, contentsText(v.Contents))
+	}
+	if isFolder {
+		out.add("read %s and %s, of which %d rebuilt from the log and found equal",
+			counted(v.Segments, "segment"), counted(v.Snapshots, "snapshot"), v.Compared)
+	}
+	if v.TornBytes > 0 {
+		out.add("the log ends in an unfinished write of %s, which the next start cuts off", term.Bytes(v.TornBytes))
+	}
+	if isFolder && len(v.Damage) > 0 {
+		if v.Starts {
+			out.add("serve can start, and nothing is lost, but there is less to fall back on")
+		} else {
+			out.add("serve will refuse to start")
+		}
+		out.add("next: %s repair --data %s (it changes nothing without --yes)", program, shellQuote(c.Data))
+	}
+	return out.finish(c.jsonFlag, asJSON, len(v.Damage) > 0)
+}
