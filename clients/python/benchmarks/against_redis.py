@@ -92,7 +92,7 @@ def main() -> int:
     if options.runs < 1 or not options.seconds > 0:
         parser.error("--runs and --seconds must be above 0")
 
-    sidecar = Sidecar("--sync", "always", "--history-window", "1s")
+    sidecar = Sidecar("--sync", "always", "--segment-size", "16MiB", "--history-window", "1s")
     with redis_server() as peer, sidecar, allocdb.Client(sidecar.path) as db:
         creates = allocdb.Batch()
         for name in NAMES:

@@ -23,6 +23,13 @@ def no_default_socket(monkeypatch, folder):
     monkeypatch.setenv("XDG_RUNTIME_DIR", folder)
 
 
+@pytest.fixture(autouse=True)
+def no_naps(monkeypatch):
+    """Make a missed wake-up hang, where in use it would cost a second and go unnoticed."""
+    monkeypatch.setattr("allocdb._threaded.LONGEST_NAP", 1000)
+    monkeypatch.setattr("allocdb._looped.LONGEST_NAP", 1000)
+
+
 @pytest.fixture
 def sidecar(allocdb_sidecar):
     return allocdb_sidecar

@@ -216,5 +216,6 @@ def test_a_closed_client_ends_its_calls(db, admin, threads):
     assert isinstance(watching.exception(), allocdb.Unavailable)
     assert isinstance(waiting.exception(), allocdb.OutcomeUnknown)
     assert admin.get_resource("a").waiters == 0
+    assert "given up" in str(refusal(admin.retry, waiting.exception()))
     with pytest.raises(allocdb.Unavailable, match="closed"):
         db.create("b")

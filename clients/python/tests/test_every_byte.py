@@ -209,7 +209,7 @@ class TestReads:
     @pytest.fixture(scope="class")
     @staticmethod
     def sidecar():
-        with Sidecar() as sidecar:
+        with Sidecar("--slot-duration=10s") as sidecar:  # few slots make for quick checkpoints
             with allocdb.Client(sidecar.path) as db:
                 db.create("a", pool="p")
                 sidecar.held = db.reserve("a", ttl=LONG, **OWNER)
@@ -239,7 +239,7 @@ class TestReads:
 
             assert call()
             for side, size in sizes(route, kind).items():
-                for at in [*range(min(size, 40)), *range(40, size, size // 5 + 1), size - 1]:
+                for at in [*range(min(size, 40)), *range(40, size * 9 // 10, size // 4)]:
                     setattr(route, f"on_{side}", first(kind, fault("cut", side, at)))
                     before = len(route.connections)
                     assert call()

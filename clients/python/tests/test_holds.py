@@ -76,7 +76,7 @@ def test_trust_is_timed_from_the_first_attempt():
     grant = Call(_commands.reserve("a", holder="x", ttl=10))
     grant.first_sent, grant.last_sent = 100, 105
     grant.result = allocdb.Reservation(1, 1, "reserved", "x", ["a"], 1, None, 10, 0, False, 1)
-    lease = Lease(grant, owner=grant)
+    lease = Lease(grant, owner=Lease)
     assert lease.check(108.9) is None
     assert lease.check(109) is not None
     grant.first_sent = 108
@@ -92,6 +92,29 @@ def test_a_transfer_is_a_loss(db):
         assert h.wait_lost(PATIENCE)
         assert "holder_mismatch" in h.lost_reason
     assert db.get_resource("a").holder == "y"
+
+
+def test_a_hold_that_went_away_and_came_back_is_lost(db):
+    db.create("a")
+    with db.hold("a", holder="x", ttl=TTL) as h:
+        batch = allocdb.Batch()
+        batch.transfer(h.id, holder="x", to="y")
+        batch.transfer(h.id, holder="y", to="x")
+        batch.extend(h.id, holder="x", ttl=LONG)
+        db.batch(batch)
+        assert h.wait_lost(PATIENCE)
+        assert refusal(h.confirm).code == "invalid_state"
+    assert not is_free(db, "a")
+
+
+def test_confirm_keeps_the_reservation_unless_it_fails(connect, proxy, admin):
+    admin.create("a")
+    db = connect(proxy.route(on_request=first("confirm", answer("storage_full"))).path)
+    with db.hold("a", holder="x", ttl=LONG) as h:
+        assert (refusal(h.confirm).code, h.lost) == ("storage_full", True)
+    with db.hold("a", holder="x", ttl=LONG) as h:
+        assert h.confirm().state == "confirmed"
+    assert (admin.get_resource("a").state, h.lost) == ("confirmed", False)
 
 
 def test_another_store_is_a_loss_and_gets_no_release(db, sidecar):

@@ -26,6 +26,9 @@ class Operations:
 
     def take(self, request: int, room: int) -> bytes:
         """Encode as many as fit in `room` bytes beyond the count, for a request to carry."""
+        if len(self.settled) == 1 and room >= _RANGE.size:  # as between single calls
+            self.carried[request], self.settled = self.settled, []
+            return b"\1" + _RANGE.pack(self.carried[request][0], self.suffix, 1)
         limit = min(_MAX_RANGES, room // _RANGE.size)
         serials = sorted(self.settled[:_MAX_IDS])
         ranges: list[bytes] = []

@@ -10,7 +10,7 @@ from . import _wire as wire
 from ._arguments import wrong_type
 from ._commands import Command
 from ._errors import Error, OutcomeUnknown, ProtocolError, Unavailable
-from ._explain import describe
+from ._explain import describe, refused
 
 T = TypeVar("T")
 
@@ -23,56 +23,63 @@ class Ticket:
     operation: bytes
     first_slot: int
     store: bytes | None
+    undone: bool = False
+    """It is a reserve whose grant, if there is one, the client is releasing."""
+
+    def call(self) -> Call[Any]:
+        call = Call(self.command, self.store)
+        call.operation, call.first_slot = self.operation, self.first_slot
+        call.ticket, call.unsure = self, True
+        return call
 
 
+@dataclass(slots=True, eq=False)
 class Call(Generic[T]):
-    """A command's progress. The defaults are on the class, so that making one is cheap."""
+    """A command's progress."""
+
+    command: Command[T]
+    store: bytes | None = None
+    """The only store that it may be sent to: the first that it was."""
 
     result: Any = None
     """A T or an Error, once the call is over. It is set once."""
     listeners: tuple[Callable[[], None], ...] = ()
     """Told of the result, perhaps more than once."""
 
-    store: bytes | None = None
-    """The only store that it may be sent to: the first that it was."""
     operation: bytes | None = None
     serial: int | None = None
     """The counter in its operation id, if this session drew that id for it."""
-    first_slot = 0
+    first_slot: int = 0
     ticket: Ticket | None = None
     """Set if it carries on an operation that another call began."""
 
-    deadline = 0.0
-    first_sent = 0.0
-    last_sent = 0.0
-    retry_at = 0.0
-    failures = 0
+    deadline: float = 0.0
+    first_sent: float = 0.0
+    last_sent: float = 0.0
+    retry_at: float = 0.0
+    failures: int = 0
     last_failure: tuple[str, str] | None = None
 
-    flying = False
+    flying: bool = False
     """An attempt may have left, and has no answer yet."""
-    unsure = False
+    unsure: bool = False
     """Some attempt will never be answered, or was answered indefinitely."""
-    waited = False
-    waiting_id = 0
-    orphan = False
+    waited: bool = False
+    waiting_id: int = 0
+    orphan: bool = False
     """It is a reserve whose caller is gone, carried on only in order to be undone."""
-    private = False
+    private: bool = False
     """It is an orphan that had no key, so nobody else can come for its grant."""
-
-    def __init__(self, command: Command[T], store: bytes | None = None) -> None:
-        self.command = command
-        self.store = store
 
     @staticmethod
     def resuming(error: OutcomeUnknown) -> Call[Any]:
         ticket = error._ticket if isinstance(error, OutcomeUnknown) else None
         if ticket is None:
             raise wrong_type("error", "an OutcomeUnknown that a call raised", error)
-        call = Call(ticket.command, ticket.store)
-        call.operation, call.first_slot = ticket.operation, ticket.first_slot
-        call.ticket, call.unsure = ticket, True
-        return call
+        if ticket.undone:  # a release may be on its way, so a grant must not be handed out
+            reason = "it was given up, and anything granted to it is let go; reserve again"
+            raise refused(ticket.command, "invalid_state", reason)
+        return ticket.call()
 
     def value(self) -> T:
         if isinstance(self.result, Error):

@@ -137,7 +137,7 @@ class Client(LinkOwner[ThreadedLink]):
     def _run(self, call: Call[T]) -> T:
         link = self._link()
         try:
-            link.run([call])
+            link.run_one(call)
             return call.value()
         except BaseException as error:
             if error is not call.result:

@@ -14,7 +14,7 @@ from . import _arguments, _commands
 from ._arguments import Duration
 from ._call import Call
 from ._commands import Command
-from ._errors import OutcomeUnknown, Unavailable
+from ._errors import OutcomeUnknown, Refused, Unavailable
 from ._lease import Lease
 from ._link import clock
 from ._looped import LoopedLink
@@ -130,10 +130,27 @@ class _Hold(Generic[L]):
         self._link.change(self._link.session.end, lease)
         return lease.release if self._link.pid == os.getpid() else None
 
-    def _report(self, release: Call[Any]) -> None:
-        if self.lost:
+    def _confirmation(self, key: str | None) -> Call[Reservation]:
+        lease = self._held()
+        call = Call(_commands.confirm(self.id, holder=self.holder, key=key), lease.store)
+        if self.lost or lease.ended:
+            reason = self.lost_reason or "it has ended"
+            raise Refused(f"the hold cannot be confirmed: {reason}", "invalid_state")
+        self._link.change(self._link.session.confirming, lease)
+        return call
+
+    def _confirmed(self, call: Call[Reservation]) -> Reservation:
+        lease = self._held()
+        if isinstance(call.result, Refused | Unavailable):
+            lease.lose(str(call.result))
+            lease.let_go = False
+        lease.ended = True
+        return call.value()
+
+    def _report(self, release: Call[Any] | None) -> None:
+        if self._held().loss is not None:
             _log.warning("the hold of reservation %d was lost: %s", self.id, self.lost_reason)
-        elif isinstance(release.result, Unavailable | OutcomeUnknown):
+        elif release is not None and isinstance(release.result, Unavailable | OutcomeUnknown):
             _log.warning("reservation %d is left to expire: %s", self.id, release.result)
 
     def _naps(self, timeout: Duration | None) -> Iterator[float]:
@@ -164,8 +181,14 @@ class Hold(_Hold[ThreadedLink]):
             raise
         if release is not None:
             self._link.wait(release)
-            self._link.join_keeper()
-            self._report(release)
+        self._link.join_keeper()
+        self._report(release)
+
+    def confirm(self, *, key: str | None = None) -> Reservation:
+        """End the hold by confirming it. Unless that surely failed, it is not released."""
+        call = self._confirmation(key)
+        self._link.run([call])
+        return self._confirmed(call)
 
     def wait_lost(self, timeout: Duration | None = None) -> bool:
         """Wait until the hold is lost, its block is left or `timeout` passes. Return `lost`."""
@@ -191,7 +214,13 @@ class AsyncHold(_Hold[LoopedLink]):
         release = self._end()
         if release is not None:
             await self._link.wait(release)
-            self._report(release)
+        self._report(release)
+
+    async def confirm(self, *, key: str | None = None) -> Reservation:
+        """End the hold by confirming it. Unless that surely failed, it is not released."""
+        call = self._confirmation(key)
+        await self._link.run([call])
+        return self._confirmed(call)
 
     async def wait_lost(self, timeout: Duration | None = None) -> bool:
         """Wait until the hold is lost, its block is left or `timeout` passes. Return `lost`."""

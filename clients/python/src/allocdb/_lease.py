@@ -32,6 +32,8 @@ class Lease:
         self.owner = weakref.ref(owner)
         self.loss: str | None = None
         self.ended = False
+        self.let_go = False
+        """It must not be released: it is confirmed, or someone else's."""
         self.renewal: Call[Any] | None = None
         self.release: Call[Any] | None = None
         self._ttl_nanos = grant.command.ttl or 0
@@ -67,9 +69,13 @@ class Lease:
         call = self.renewal
         if call is None or call.result is None:
             return
-        if isinstance(call.result, Reservation):
+        if isinstance(call.result, Reservation) and call.result.token == self.reservation.token:
             self.renewed(call)
+        elif isinstance(call.result, Reservation):
+            self.let_go = True
+            self.lose("it was transferred, and has a new token")
         elif isinstance(call.result, Refused) and call.result.code in _FINAL:
+            self.let_go = True
             self.lose(str(call.result))
         else:
             self.renew_at = now + min(self._ttl / 20, 1)

@@ -64,8 +64,9 @@ class Link:
 
     def _repair(self, now: float) -> None:
         self._drop("a call was interrupted", now)
+        self.session.connect_at = now  # the sidecar is not at fault, so there is no backing off
 
-    def _step(self, now: float, *, read: bool = True) -> None:
+    def _step(self, now: float, read: bool = True) -> None:
         """Do all the I/O that can be done without waiting."""
         session = self.session
         # Reading first finds a connection that died while idle before a write is risked on it.
@@ -98,9 +99,9 @@ class Link:
             self.session.connected(now)
 
     def _read(self, now: float) -> None:
-        for _ in range(_READS_PER_STEP):
-            if self._socket is None or not self.session.open:
-                return
+        reads = _READS_PER_STEP
+        while reads and self._socket is not None and self.session.open:
+            reads -= 1
             try:
                 data = self._socket.recv(_READ_SIZE)
             except BlockingIOError:
@@ -117,7 +118,7 @@ class Link:
 
     def _write(self, now: float) -> None:
         session = self.session
-        while self._socket is not None:
+        while self._socket is not None and (session.queue or session.output):
             session.encode(now)
             if not session.output:
                 return

@@ -51,11 +51,12 @@ class Session:
         self.welcome: Welcome | None = None
         self.output = b""
         self._input = b""
-        self._queue: list[Call[Any]] = []
+        self.queue: list[Call[Any]] = []
         self._flying: dict[int, Call[Any]] = {}
         self._request = 0
         self._greeting: Call[Any] | None = None  # the hello or ping that all else waits for
         self._slot = 0
+        self._slot_life = 0.0  # how long a slot that was seen can serve as a first slot
         self._slot_time = self._heard = -math.inf
 
     def submit(self, calls: list[Call[Any]], now: float) -> None:
@@ -63,8 +64,9 @@ class Session:
         for call in calls:
             call.deadline = call.deadline or deadline
             self.calls[call] = None
-        self._queue += calls
-        self.timer = min(self.timer, calls[0].deadline)
+        self.queue += calls
+        if calls[0].deadline < self.timer:
+            self.timer = calls[0].deadline
 
     def finish(self, call: Call[Any], result: object) -> None:
         if call.result is None:
@@ -92,7 +94,7 @@ class Session:
                 self.finish(call, True)
             elif unwelcome and kind == wire.HEALTH:
                 self.finish(call, False)
-        self._queue = list(self.calls)
+        self.queue = list(self.calls)
         self.connect_at = now + _backoff(self._drops - 1) if self._drops else now
         self._drops += 1
         self.timer = now
@@ -108,9 +110,9 @@ class Session:
                 continue
             if 0 < call.retry_at <= now:
                 call.retry_at = 0.0
-                self._queue.append(call)
+                self.queue.append(call)
             timer = min(timer, call.deadline, call.retry_at or math.inf)
-        self._queue = [call for call in self._queue if call.result is None]
+        self.queue = [call for call in self.queue if call.result is None]
         if self._greeting is not None and self.calls:
             timer = min(timer, self._greeting.deadline)
         self.timer = max(min(self.timer, timer), now + GRAIN)
@@ -139,12 +141,12 @@ class Session:
     def encode(self, now: float) -> None:
         """Move queued calls to `output`, unless the peer has yet to take what is there."""
         welcome = self.welcome
-        if not self._queue or self.output or self._greeting is not None or welcome is None:
+        if not self.queue or self.output or self._greeting is not None or welcome is None:
             return
-        if now - self._slot_time > welcome.seconds(welcome.retry_window) / 4:
+        if now - self._slot_time > self._slot_life:
             self._greet(Command(wire.PING), now)
             return
-        queue, self._queue = self._queue, []
+        queue, self.queue = self.queue, []
         frames = []
         for call in queue:
             if call.result is None:
@@ -269,6 +271,7 @@ class Session:
             self._not_done(call, body, welcome, now)
 
     def welcomed(self, welcome: Welcome) -> None:
+        self._slot_life = welcome.seconds(welcome.retry_window) / 4
         self.welcome = welcome
 
     def granted(self, call: Call[Any], reservation: Reservation, now: float) -> object:
@@ -315,7 +318,7 @@ class Session:
             call.deadline = now + self.timeout + min(call.command.wait, 2**96) / 1e9
         call.waited, call.waiting_id = True, reservation_id
         call.flying, call.last_failure = False, None
-        self._queue.append(call)
+        self.queue.append(call)
 
     def _failure(self, request: int, number: int, message: str, now: float) -> None:
         code = wire.CODES[number]

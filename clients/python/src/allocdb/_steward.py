@@ -65,12 +65,15 @@ class Steward(Session):
                 continue
             if isinstance(result, Reservation):
                 self._undo(call, result.id, now, granted=True)
-            elif call.waiting_id and isinstance(result, OutcomeUnknown):
-                self._undo(call, call.waiting_id, now, granted=False)
-            elif isinstance(result, OutcomeUnknown) and (self._is_private(call) or command.wait):
-                heir = Call.resuming(result)
-                heir.orphan, heir.private = True, self._is_private(call)
-                self._undo_chore(heir, now)
+            elif isinstance(result, OutcomeUnknown) and result._ticket is not None:
+                private = self._is_private(call)
+                result._ticket.undone |= private
+                if call.waiting_id:
+                    self._undo(call, call.waiting_id, now, granted=False)
+                elif private or command.wait:
+                    heir = result._ticket.call()
+                    heir.orphan, heir.private = True, private
+                    self._undo_chore(heir, now)
 
     def _carry_on_release(self, call: Call[Any], now: float) -> None:
         """Finish a release, which is often the very clean-up that a cancellation sets off."""
@@ -114,11 +117,16 @@ class Steward(Session):
         """Stop renewing a hold and release it. A lost one may still be this holder's, too."""
         lease.check(now)
         lease.ended = True
-        if lease.release is None:
+        if lease.release is None and not lease.let_go:
             held = lease.reservation
             release = Call(_commands.release(held.id, holder=held.holder), lease.store)
             self._chore(release, now + self.timeout, now)
             lease.release = release
+        self._stop_renewing(lease)
+
+    def confirming(self, lease: Lease, now: float) -> None:
+        # From here it may be confirmed, and an interrupt must not lead to its release.
+        lease.let_go = True
         self._stop_renewing(lease)
 
     def _stop_renewing(self, lease: Lease) -> None:

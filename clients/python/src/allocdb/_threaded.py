@@ -26,17 +26,15 @@ from ._link import LONGEST_NAP, Link
 class _Waiter:
     """A thread that is waiting for calls."""
 
-    poll: select.poll | None = None
-    """What it is polling, if it is the poller."""
-    watching: tuple[socket.socket | None, bool] = (None, False)
-    until = 0.0
-    nap = 0.0
-    listening_to: Call[Any] | None = None
+    __slots__ = ("bell", "listening_to", "nap", "new", "pending", "poll", "thread", "until")
 
     def __init__(self, calls: list[Call[Any]], *, new: bool) -> None:
         self.pending = calls[:]
         self.new = new
         self.thread = threading.get_ident()
+        self.until = self.nap = 0.0
+        self.poll: select.poll | None = None  # set while it is the poller
+        self.listening_to: Call[Any] | None = None
         self.bell = threading.Lock()
         self.bell.acquire()
 
@@ -50,11 +48,16 @@ class ThreadedLink(Link):
         self._keeper_thread: threading.Thread | None = None
         self._alarm: tuple[socket.socket, socket.socket] | None = None  # ends a poll early
         self._rung = False
+        self._last_poll = select.poll()
+        self._watching: tuple[socket.socket | None, bool] | None = None
 
     def run(self, calls: list[Call[Any]]) -> None:
         """Take calls to their results. If this raises, the caller must `abandon` them."""
         for part in rounds(calls):
             self._wait(_Waiter(part, new=True))
+
+    def run_one(self, call: Call[Any]) -> None:
+        self._wait(_Waiter([call], new=True))
 
     def wait(self, call: Call[Any]) -> None:
         """Wait for a chore."""
@@ -68,7 +71,7 @@ class ThreadedLink(Link):
 
         def apply(now: float) -> None:
             change(*arguments, now)
-            self._step(now, read=self._poller is None)
+            self._step(now, self._poller is None)
             self._rouse()
 
         if self.pid == os.getpid():
@@ -98,55 +101,65 @@ class ThreadedLink(Link):
 
     def _turn(self, waiter: _Waiter, now: float) -> bool:
         """Make what progress can be made, and report whether the waiter must wait again."""
-        if self.pid != os.getpid():
+        if not self.pid:
             raise RuntimeError("the process forked during this call, which stays the parent's")
-        self._leave(waiter)
-        poller = self._poller
-        # A poller can't poll while its own thread runs a signal handler, and one
-        # that is long overdue was interrupted again on its way out.
-        if poller is not None and (
-            poller.thread == threading.get_ident() or now > poller.until + LONGEST_NAP
-        ):
-            self._poller = None
         pending = waiter.pending
         if waiter.new:
             waiter.new = False
             self.session.start(pending, now)
-        self._step(now, read=self._poller is None)
+        else:
+            self._leave(waiter)
+        poller = self._poller
+        # A poller can't poll while its own thread runs a signal handler, and one
+        # that is long overdue was interrupted again on its way out.
+        if poller is not None and (
+            poller.thread == waiter.thread or now > poller.until + LONGEST_NAP
+        ):
+            self._depose(poller)
+        self._step(now, self._poller is None)
         while pending and pending[-1].result is not None:
             pending.pop()
-        keeping = waiter is self._keeper
-        if pending and waiter.listening_to is not pending[-1]:
-            waiter.listening_to = pending[-1]
-            pending[-1].listeners += (lambda: self._wake(waiter),)
-        if pending or keeping:
-            waiter.until = min(self._next_step(), now + LONGEST_NAP)
-            if self._poller is None and (pending or self.session.chores):
-                self._begin_poll(waiter)
-            elif pending:
-                self._sleepers[waiter] = None
-                waiter.until = now + LONGEST_NAP
-            waiter.nap = max(0.0, waiter.until - now)
-        self._rouse()
+        if pending or waiter is self._keeper:
+            self._prepare_to_wait(waiter, now)
+        self._rouse(waiter)
         return bool(pending) or waiter is self._keeper
 
-    def _begin_poll(self, waiter: _Waiter) -> None:
+    def _prepare_to_wait(self, waiter: _Waiter, now: float) -> None:
+        pending = waiter.pending
+        waiter.until = min(self._next_step(), now + LONGEST_NAP)
+        if self._poller is None and (pending or self.session.chores):
+            waiter.poll = self._poll()
+            self._poller = waiter
+        elif pending:
+            if waiter.listening_to is not pending[-1]:
+                pending[-1].listeners += (lambda: self._wake(waiter),)
+                waiter.listening_to = pending[-1]
+            self._sleepers[waiter] = None
+            waiter.until = now + LONGEST_NAP
+        waiter.nap = waiter.until - now if waiter.until > now else 0.0
+
+    def _poll(self) -> select.poll:
+        """Return a poll for what the session needs now."""
         if self._alarm is None:
-            alarm = socket.socketpair()
-            for end in alarm:
-                end.setblocking(False)
-            self._alarm, self._rung = alarm, False
+            self._watching = None
+            self._alarm = socket.socketpair()
         if self._rung:
             self._rung = False
             with contextlib.suppress(BlockingIOError):
-                self._alarm[0].recv(4096)
-        poll = select.poll()
-        poll.register(self._alarm[0], select.POLLIN)
-        writing = bool(self.session.output)
-        if self._socket is not None:
-            poll.register(self._socket, select.POLLIN | (select.POLLOUT if writing else 0))
-        waiter.poll, waiter.watching = poll, (self._socket, writing)
-        self._poller = waiter
+                self._alarm[0].recv(4096, socket.MSG_DONTWAIT)
+        watching = (self._socket, self.session.output != b"")
+        if watching != self._watching:
+            poll = select.poll()
+            poll.register(self._alarm[0], select.POLLIN)
+            if self._socket is not None:
+                poll.register(self._socket, select.POLLIN | (select.POLLOUT if watching[1] else 0))
+            self._last_poll, self._watching = poll, watching
+        return self._last_poll
+
+    def _depose(self, poller: _Waiter) -> None:
+        self._wake(poller)
+        self._watching = None  # it may still be inside its poll, which can't be shared
+        self._poller = None
 
     def _leave(self, waiter: _Waiter) -> None:
         if self._poller is waiter:
@@ -161,14 +174,20 @@ class ThreadedLink(Link):
         elif self._alarm is not None:
             self._rung = True
             with contextlib.suppress(BlockingIOError):
-                self._alarm[1].send(b"\0")
+                self._alarm[1].send(b"\0", socket.MSG_DONTWAIT)
 
-    def _rouse(self) -> None:
-        """Wake whichever threads have something new to do."""
+    def _has_news_for(self, poller: _Waiter) -> bool:
+        return (
+            self._watching != (self._socket, self.session.output != b"")
+            or self._next_step() < poller.until
+            or (bool(poller.pending) and poller.pending[-1].result is not None)
+        )
+
+    def _rouse(self, awake: _Waiter | None = None) -> None:
+        """Wake whichever other threads have something new to do."""
         session, poller, keeper = self.session, self._poller, self._keeper
         if poller is not None:
-            watching = (self._socket, bool(session.output))
-            if poller.watching != watching or self._next_step() < poller.until:
+            if poller is not awake and self._has_news_for(poller):
                 self._wake(poller)
         elif self._sleepers:
             self._wake(next(iter(self._sleepers)))
@@ -179,7 +198,7 @@ class ThreadedLink(Link):
                 self._wake(keeper)
                 self._keeper = None
                 if self._poller is keeper:
-                    self._poller = None
+                    self._depose(keeper)
                     self._rouse()
         elif keeper is None:
             self._start_keeper()

@@ -57,6 +57,7 @@ class Sidecar:
         command = [self._binary, "serve", "--data", str(self.data), "--socket", self.path]
         # Settings meant for a real sidecar, such as its HTTP address, must not reach this one.
         env = {name: value for name, value in os.environ.items() if not name.startswith("ALLOCDB_")}
+        env["ALLOCDB_SEGMENT_SIZE"] = "1MiB"  # less to write at each start; a flag overrides it
         with open(self._folder / "output", "ab") as output:
             self._process = subprocess.Popen(
                 command + self.flags,
