@@ -34,6 +34,15 @@ def refusal(call, *args, **kwargs):
     return caught.value
 
 
+def unknown(call, *args, **kwargs):
+    """Make a call with a short timeout until it gets far enough to be in doubt."""
+    while True:
+        with pytest.raises((allocdb.OutcomeUnknown, allocdb.Unavailable)) as caught:
+            call(*args, **kwargs)
+        if isinstance(caught.value, allocdb.OutcomeUnknown):
+            return caught.value
+
+
 def is_free(db, name):
     return db.get_resource(name).state == "available"
 

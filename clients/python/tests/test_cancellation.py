@@ -57,6 +57,27 @@ def test_interrupt_at_every_point_of_a_reserve(sidecar, admin, connected):
     assert point > 50
 
 
+def test_a_second_interrupt_does_not_stop_the_clean_up(proxy, admin):
+    def again(*_):
+        raise KeyboardInterrupt
+
+    admin.create("a")
+    main = threading.get_ident()
+    route = proxy.route(
+        on_reply=first("reserve", lambda *_: signal.pthread_kill(main, signal.SIGUSR1))
+    )
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with allocdb.Client(route.path, timeout=PATIENCE) as db:
+            db._own.change = again  # the first thing that each handler calls
+            with pytest.raises(KeyboardInterrupt):
+                db.reserve("a", holder="x", ttl=LONG)
+            del db._own.change
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert admin.get_resource("a").version == 2
+
+
 def test_interrupts_do_not_disturb_other_threads(sidecar, admin, threads):
     running = True
 

@@ -6,7 +6,7 @@ import time
 
 import pytest
 from proxy import answer, cut, first, swallow
-from support import LONG, PATIENCE, eventually, is_free, keepers, refusal
+from support import LONG, PATIENCE, eventually, is_free, keepers, refusal, unknown
 
 import allocdb
 from allocdb import _commands
@@ -162,7 +162,5 @@ def test_a_grant_of_unknown_outcome_is_released(connect, proxy, admin):
     admin.create("a")
     route = proxy.route(on_reply=first("reserve", swallow))
     db = connect(route.path, timeout=0.2)
-    while not route.seen("reserve"):
-        with pytest.raises((allocdb.OutcomeUnknown, allocdb.Unavailable)):
-            db.hold("a", holder="x", ttl=LONG).__enter__()
+    unknown(lambda: db.hold("a", holder="x", ttl=LONG).__enter__())
     eventually(lambda: admin.get_resource("a").version == 2)

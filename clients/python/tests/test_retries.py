@@ -12,19 +12,10 @@ import tracemalloc
 
 import pytest
 from proxy import answer, cut, failure, first, framed, swallow
-from support import LONG, each, eventually, is_free, operations, refusal
+from support import LONG, each, eventually, is_free, operations, refusal, unknown
 
 import allocdb
 from allocdb import _wire as wire
-
-
-def unknown(call, *args, **kwargs):
-    """Make a call with a short timeout until it gets far enough to be in doubt."""
-    while True:
-        with pytest.raises((allocdb.OutcomeUnknown, allocdb.Unavailable)) as caught:
-            call(*args, **kwargs)
-        if isinstance(caught.value, allocdb.OutcomeUnknown):
-            return caught.value
 
 
 def new_store(sidecar):

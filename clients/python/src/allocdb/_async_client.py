@@ -150,5 +150,6 @@ class AsyncClient(LinkOwner[LoopedLink]):
         try:
             await link.run(calls)
         except BaseException:
-            link.abandon(calls)
+            link.abandoned.append(calls)
+            link.tidy()
             raise

@@ -107,7 +107,8 @@ class Client(LinkOwner[ThreadedLink]):
             link.run(calls)
             return [call.result for call in calls]
         except BaseException:
-            link.abandon(calls)
+            link.abandoned.append(calls)
+            link.tidy()
             raise
 
     def retry(self, error: OutcomeUnknown) -> Any:
@@ -141,7 +142,8 @@ class Client(LinkOwner[ThreadedLink]):
             return call.value()
         except BaseException as error:
             if error is not call.result:
-                link.abandon([call])
+                link.abandoned.append([call])
+                link.tidy()
             raise
 
 
@@ -157,6 +159,6 @@ def _finish_chores() -> None:
     """Let a program that Ctrl-C ended release what its interrupted call was granted."""
     for owner in list(owners):
         link = owner._link()
-        if isinstance(link, ThreadedLink) and link.session.chores:
+        if isinstance(link, ThreadedLink) and (link.session.chores or link.abandoned):
             link.change(link.session.hurry)
             link.finish_chores()

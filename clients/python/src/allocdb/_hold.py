@@ -118,11 +118,9 @@ class _Hold(Generic[L]):
         self._link.change(self._link.session.keep, lease)
 
     def _give_up(self) -> None:
-        if self._lease is None:
-            self._link.abandon(self._calls)
-        else:
-            self._link.abandon(self._calls[1:])
-            self._link.change(self._link.session.end, self._lease)
+        self._link.tidy()
+        if self._lease is not None:
+            self._end()
 
     def _end(self) -> Call[Any] | None:
         """Start the release, and return it. A forked child leaves its parent's hold alone."""
@@ -169,6 +167,7 @@ class Hold(_Hold[ThreadedLink]):
             for call in self._acquire():
                 self._link.run([call])
         except BaseException:
+            self._link.abandoned.append(self._calls)
             self._give_up()
             raise
         return self
@@ -206,6 +205,7 @@ class AsyncHold(_Hold[LoopedLink]):
             for call in self._acquire():
                 await self._link.run([call])
         except BaseException:
+            self._link.abandoned.append(self._calls)
             self._give_up()
             raise
         return self

@@ -7,11 +7,13 @@ import sys
 import threading
 import time
 import weakref
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from . import _arguments
 from ._address import Address
+from ._call import Call
 from ._errors import InvalidArgument
 from ._steward import Steward
 
@@ -36,6 +38,9 @@ class Link:
     def __init__(self, address: Address, timeout: float) -> None:
         self.pid = os.getpid()
         self.session = Steward(timeout)
+        self.abandoned: deque[list[Call[Any]]] = deque()
+        """Calls that their callers have left. An `except` clause adds to it directly, since a
+        second interrupt could strike on the way into any function, and then calls `tidy`."""
         self._address = address
         self._socket: socket.socket | None = None
         self._lock = threading.RLock()
@@ -56,11 +61,21 @@ class Link:
                 if self._torn:
                     self._repair(now)
                 self._torn = True
+                while self.abandoned:
+                    self.session.abandon(self.abandoned[0], now)
+                    self.abandoned.popleft()
                 result = change(*arguments, now)
                 self._torn = False
             finally:
                 self._inside = False
         return result
+
+    def change(self, change: Callable[..., None], *arguments: Any) -> None:
+        """Change the session without waiting for what follows. In a forked child, do nothing."""
+        raise NotImplementedError
+
+    def tidy(self) -> None:
+        self.change(lambda now: None)
 
     def _repair(self, now: float) -> None:
         self._drop("a call was interrupted", now)

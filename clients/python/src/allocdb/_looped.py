@@ -23,7 +23,7 @@ class LoopedLink(Link):
         self._later_at = math.inf
 
     async def run(self, calls: list[Call[Any]]) -> None:
-        """Take calls to their results. If this raises, the caller must `abandon` them."""
+        """Take calls to their results. If this raises, the caller must add them to `abandoned`."""
         for part in rounds(calls):
             self.start(part)
             for call in reversed(part):
@@ -46,11 +46,8 @@ class LoopedLink(Link):
         call.listeners += (wake,)
         await future
 
-    def abandon(self, calls: list[Call[Any]]) -> None:
-        self.change(self.session.abandon, calls)
-
     def change(self, change: Callable[..., None], *arguments: Any) -> None:
-        """Change the session. What all tasks ask in one turn of the loop is sent together."""
+        """What all tasks ask in one turn of the loop is sent together."""
         if self.pid != os.getpid():
             return
         self.guarded(change, *arguments)

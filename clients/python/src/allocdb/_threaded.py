@@ -52,7 +52,7 @@ class ThreadedLink(Link):
         self._watching: tuple[socket.socket | None, bool] | None = None
 
     def run(self, calls: list[Call[Any]]) -> None:
-        """Take calls to their results. If this raises, the caller must `abandon` them."""
+        """Take calls to their results. If this raises, the caller must add them to `abandoned`."""
         for part in rounds(calls):
             self._wait(_Waiter(part, new=True))
 
@@ -63,12 +63,7 @@ class ThreadedLink(Link):
         """Wait for a chore."""
         self._wait(_Waiter([call], new=False))
 
-    def abandon(self, calls: list[Call[Any]]) -> None:
-        self.change(self.session.abandon, calls)
-
     def change(self, change: Callable[..., None], *arguments: Any) -> None:
-        """Change the session without waiting for what follows from it."""
-
         def apply(now: float) -> None:
             change(*arguments, now)
             self._step(now, self._poller is None)
