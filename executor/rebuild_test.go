@@ -1,0 +1,437 @@
+package executor
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/internal/vfs/simfs"
+	"github.com/allocdb/allocdb/log"
+	"github.com/allocdb/allocdb/wire"
+)
+
+const backupPath = "/backup"
+
+// backUp returns a stopped rig whose disk holds only a backup of r, and which shares r's clock.
+func (r *rig) backUp() *rig {
+	to := newRig(r.t)
+	to.clock, to.requests, to.cfg.Rand = r.clock, r.requests+1000, rand.NewChaCha8([32]byte{30: 1})
+	to.write(backupPath, r.read(r.checkpoint().Path))
+	to.must(to.fs.SyncDir("/"))
+	return to
+}
+
+func (r *rig) restore(o RebuildOptions) *Rebuilt {
+	r.t.Helper()
+	made, err := r.folder().Restore(r.t.Context(), backupPath, o)
+	r.must(err)
+	return made
+}
+
+func TestRestore(t *testing.T) {
+	old := newRig(t).start()
+	old.pass(time.Second)
+	hold := holdSeat(old, 10*time.Second)
+	old.ok(createCommand("sold", ""))
+	old.ok(createCommand("free", ""))
+	sold := old.ok(reserveCommand("bob", time.Second, "sold"))
+	old.ok(holderCommand(wire.Confirm, sold.ID, "bob"))
+	wait := reserveCommand("eve", time.Second, "seat")
+	wait.Wait = slots(time.Hour)
+	waiter := old.want(wire.Waiting, wait)
+	r := old.backUp()
+	forgotten := old.ok(reserveCommand("cat", 2*time.Minute, "free"))
+
+	made := r.restore(RebuildOptions{})
+	if made.Store == old.e.store || made.KeptLSN != waiter.ID || made.Quarantine != 2*time.Minute ||
+		made.Reserved != 1 || made.Confirmed != 1 || made.Withdrawn != 1 {
+		t.Fatalf("got %+v", made)
+	}
+	if want := uint64(151 * 24 * time.Hour / time.Microsecond * 4); made.LSN != want+4_000_000 { // 1 June, and the second above
+		t.Errorf("the floor is %d", made.LSN)
+	}
+
+	// The boot id is the same, and still none of this time counts.
+	r.clock.advance(time.Hour)
+	if status := r.start().e.Status(); status.StoreID != fmt.Sprintf("%x", made.Store) || status.QuarantineSeconds < 120 {
+		t.Errorf("store %s has %v s of quarantine", status.StoreID, status.QuarantineSeconds)
+	}
+	r.pass(10 * time.Second)
+	if seat := r.resource("seat"); seat.ReservationID != hold.ID || seat.Waiters != 0 {
+		t.Errorf("the seat is %+v", seat)
+	}
+	r.ok(holderCommand(wire.Release, sold.ID, "bob"))
+	r.kill()
+	r.start().pass(110 * time.Second)
+	r.wantState("seat", wire.StateAvailable)
+	r.want(wire.Quarantined, reserveCommand("dan", time.Second, "free"))
+	r.pass(rigSlot)
+	if grant := r.ok(reserveCommand("dan", time.Second, "free")); grant.Token <= made.LSN || grant.Token <= forgotten.Token {
+		t.Errorf("the new token is %d", grant.Token)
+	}
+	r.checkpoint()
+	r.stop()
+	if v := r.verify(); len(v.Damage) > 0 || v.Compared != 1 {
+		t.Errorf("verify gave %+v", v)
+	}
+}
+
+func TestOneBackupRestoredTwiceSharesNoToken(t *testing.T) {
+	old := newRig(t).start()
+	old.ok(createCommand("seat", ""))
+	first := old.backUp()
+	second := first.fork()
+	second.clock = first.clock
+	var stores [2][16]byte
+	var tokens [2]uint64
+	for i, r := range []*rig{first, second} {
+		stores[i] = r.restore(RebuildOptions{Quarantine: new(time.Duration)}).Store
+		tokens[i] = r.start().ok(reserveCommand("ann", time.Second, "seat")).Token
+		r.clock.advance(time.Microsecond)
+	}
+	if stores[0] == stores[1] || tokens[1] <= tokens[0] {
+		t.Errorf("stores %x, tokens %d", stores, tokens)
+	}
+}
+
+func TestARestoredStoreTakesAnyLimitsThatFit(t *testing.T) {
+	old := newRig(t).start()
+	holdSeat(old, time.Second)
+	restored := old.backUp()
+	restored.restore(RebuildOptions{})
+	for _, n := range []uint32{4, 1 << 16} {
+		r := restored.fork()
+		r.cfg.Limits = state.Limits{
+			SlotDuration: rigSlot, Resources: n, Reservations: n, Members: n, BundleSize: 1, Operations: n,
+			ExpirationBucket: n, Waiters: n, TTLSlots: 100 + n, WaitSlots: n, HistorySlots: n, RetrySlots: n,
+		}
+		r.cfg.SegmentSize = 256 << 10
+		r.start().wantState("seat", wire.StateReserved)
+		r.want(wire.Quarantined, reserveCommand("bob", time.Second, "seat"))
+		r.ok(createCommand("new", ""))
+		r.checkpoint()
+		r.stop()
+		if v := r.verify(); len(v.Damage) > 0 || v.Limits != r.cfg.Limits {
+			t.Errorf("verify gave %+v", v)
+		}
+	}
+}
+
+func TestTheFloorNeedsAPlausibleClock(t *testing.T) {
+	at := func(year int) time.Duration {
+		return time.Duration(time.Date(year, 6, 1, 0, 0, 0, 0, time.UTC).UnixNano())
+	}
+	for _, c := range []struct {
+		name           string
+		wall, recorded time.Duration
+		seen           uint64
+		plain, trusted bool // whether it is accepted
+	}{
+		{"as recorded", at(2030), at(2030), 100, true, true},
+		{"slightly behind", at(2030), at(2030) + time.Second, 100, true, true},
+		{"the last year", at(2095), at(2094), 100, true, true},
+		{"recorded on a clock that was never set", at(2030), time.Hour, 100, true, true},
+		{"never set", time.Hour, at(2030), 100, false, false},
+		{"too late for 53 bits", at(2097), at(2097), 100, false, false},
+		{"behind the store", at(2030), at(2030) + time.Hour, 100, false, true},
+		{"decades ahead", at(2060), at(2030), 100, false, true},
+		{"behind the LSNs", at(2030), at(2030), 1 << 50, false, true},
+		{"no LSNs left", at(2030), at(2030), 1<<53 - 1, false, false},
+	} {
+		for trust, accepted := range map[bool]bool{false: c.plain, true: c.trusted} {
+			floor, err := lsnFloor(c.wall, clockRecord{wall: c.recorded}, c.seen, trust)
+			if (err == nil) != accepted || err == nil && (uint64(floor) <= c.seen || floor > state.MaxLSN-1<<32) {
+				t.Errorf("%s, trust=%v: %d, %v", c.name, trust, floor, err)
+			}
+			if errors.Is(err, ErrClockDoubted) != (!accepted && c.trusted) {
+				t.Errorf("%s, trust=%v: %v", c.name, trust, err)
+			}
+		}
+	}
+}
+
+func TestARefusedRestoreChangesNothing(t *testing.T) {
+	empty := newRig(t).start().backUp()
+	for mention, spoil := range map[string]func(*rig){
+		"already holds a store": func(r *rig) { r.start().stop() },
+		"already holds":         func(r *rig) { r.must(vfs.MkdirAll(r.fs, "/data/snap")); r.write(agedStore(t, 0).snapshots()[0], nil) },
+		"/backup at offset 128": func(r *rig) { r.flip(backupPath, 150) },
+		"no such file":          func(r *rig) { r.must(r.fs.Remove(backupPath)) },
+		"the wall clock":        func(r *rig) { r.clock.wall -= time.Hour },
+	} {
+		r := empty.fork()
+		spoil(r)
+		wrote := r.watchWrites()
+		if _, err := r.folder().Restore(t.Context(), backupPath, RebuildOptions{}); err == nil || !strings.Contains(err.Error(), mention) || *wrote {
+			t.Errorf("got %v (wrote: %v), want %q", err, *wrote, mention)
+		}
+	}
+}
+
+func TestRepair(t *testing.T) {
+	store, other := agedStore(t, 0), agedStore(t, 1)
+	segments, snapshots := store.segments(), store.snapshots()
+	last := segments[len(segments)-1]
+	inventory, err := store.folder().inventory()
+	store.must(err)
+	beforeLast := inventory.segments[len(segments)-1].FirstLSN - 1
+	for _, c := range []struct {
+		name             string
+		damage           func(*rig)
+		kept, seen, lost uint64 // lost is those that can still be read
+	}{
+		{"a frame", func(r *rig) { r.damageCommand(25) }, 24, agedLast, agedLast - 25},
+		{"the last command", func(r *rig) { r.damageCommand(agedLast) }, agedLast - 1, agedLast, 0},
+		{"a frame that the snapshot covers", func(r *rig) { r.damageCommand(agedNewer) }, agedLast, agedLast, 0},
+		{"a frame and the newer snapshot", func(r *rig) { r.damageCommand(15); r.flip(snapshots[1], 200) }, 14, agedLast, agedLast - 15},
+		{"a segment's header", func(r *rig) { r.flip(last, 33) }, beforeLast, beforeLast, 0},
+		{"a missing segment", func(r *rig) { r.must(r.fs.Remove(last)) }, beforeLast, beforeLast, 0},
+		{"a foreign segment", func(r *rig) { r.write(last, other.read(last)) }, beforeLast, beforeLast, 0},
+		{"a foreign snapshot", func(r *rig) { r.write(snapshots[1], other.read(snapshots[1])) }, agedLast, agedLast, 0},
+		{"no log", func(r *rig) { r.must(r.fs.Rename("/data/wal", "/data/elsewhere")) }, agedNewer, agedNewer, 0},
+		{"both snapshots", func(r *rig) { r.flip(snapshots[0], 200); r.flip(snapshots[1], 200) }, 0, agedLast, agedLast + 1 - inventory.segments[0].FirstLSN},
+		{"a frame that makes no sense", appendHalfABatch, agedLast, agedLast + 2, 1},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			r := store.fork()
+			r.t = t
+			c.damage(r)
+			r.wantRefusal("")
+			before, wrote := r.files(), r.watchWrites()
+			plan, err := r.folder().PlanRepair(t.Context(), RebuildOptions{})
+			r.must(err)
+			var lost uint64
+			for _, count := range plan.Lost {
+				lost += count
+			}
+			if *wrote || plan.Rebuilt.KeptLSN != c.kept || plan.SeenLSN != c.seen || lost != c.lost {
+				t.Fatalf("the plan is %+v, keeping LSN %d (wrote: %v)", plan, plan.Rebuilt.KeptLSN, *wrote)
+			}
+
+			done, err := r.folder().Repair(t.Context(), RebuildOptions{})
+			r.must(err)
+			r.wantKept(before)
+			if v := r.verify(); len(v.Damage) > 0 || v.Contents != done.Rebuilt.Contents || v.Store == inventory.segments[0].Store || v.LSN <= c.seen {
+				t.Errorf("the repair gave %+v, and then verify %+v", done.Rebuilt, v)
+			}
+			r.start().wantAgedUpTo(c.kept)
+			r.want(wire.Quarantined, reserveCommand("bob", time.Second, "r0"))
+		})
+	}
+}
+
+// wantAgedUpTo checks that exactly the first commands of agedStore have been applied.
+func (r *rig) wantAgedUpTo(lsn uint64) {
+	r.t.Helper()
+	at := uint64(1)
+	for i := range 12 {
+		var want wire.State
+		for _, step := range []wire.State{wire.StateAvailable, wire.StateReserved, wire.StateConfirmed}[:3-i%2] {
+			if at++; at <= lsn {
+				want = step
+			}
+		}
+		r.wantState(fmt.Sprint("r", i), want)
+	}
+	r.wantState("half", 0)
+}
+
+// appendHalfABatch logs a frame whose checksums are sound, and whose second command is not.
+func appendHalfABatch(r *rig) {
+	scan, err := log.Scan(r.fs, logDir(rigDir), log.ScanOptions{}, nil)
+	r.must(err)
+	w, err := log.Open(r.fs, logDir(rigDir), r.cfg.logOptions(), scan)
+	r.must(err)
+	defer w.Close()
+	create := createCommand("half", "")
+	create.Operation[0] = 1
+	_, err = w.Append(log.Commands, 2, scan.End.Slot, appendCommand(appendCommand(nil, create.Append(nil)), []byte{0xff}))
+	r.must(err)
+}
+
+func TestRepairFromTheLogAlone(t *testing.T) {
+	r := newRig(t).start()
+	hold := holdSeat(r, time.Minute)
+	r.ok(holderCommand(wire.Release, hold.ID, "ann"))
+	r.stop()
+	r.damageCommand(hold.ID + 1)
+	done, err := r.folder().Repair(t.Context(), RebuildOptions{})
+	if r.must(err); done.Source != "" || done.Rebuilt.KeptLSN != hold.ID {
+		t.Errorf("got %+v", done)
+	}
+	r.start().wantState("seat", wire.StateReserved)
+}
+
+func TestRepairLeavesASoundStoreAlone(t *testing.T) {
+	r := agedStore(t, 0)
+	wrote := r.watchWrites()
+	if done, err := r.folder().Repair(t.Context(), RebuildOptions{}); err != nil || len(done.Damage) > 0 || done.Rebuilt != nil || *wrote {
+		t.Errorf("got %+v, %v (wrote: %v)", done, err, *wrote)
+	}
+	if _, err := r.start().folder().Repair(t.Context(), RebuildOptions{}); !errors.Is(err, vfs.ErrLocked) {
+		t.Errorf("beside a running executor: %v", err)
+	}
+}
+
+// interruptEverywhere stops run at each file operation, in each way, and checks
+// what serve makes of the folder then, and after a second, interrupted, run and
+// a last one. isOld says that the folder is as it was; wantNew checks a started rig.
+func interruptEverywhere(t *testing.T, start *rig, run func(*rig) error, isOld func(*rig) bool, wantNew func(*rig)) {
+	seen := map[string]int{}
+	outcome := func(r *rig) string {
+		if _, err := r.tryRecover(); errors.Is(err, log.ErrStaged) {
+			return "refuses"
+		}
+		if isOld(r) {
+			return "old"
+		}
+		served := r.fork()
+		wantNew(served.start())
+		served.drop()
+		return "new"
+	}
+	ways := []string{"kill", "power loss", "power loss", "power loss", "no space"}
+	random := rand.New(rand.NewPCG(3, 4))
+	interrupt := func(r *rig, after int64, way string) (reached bool) {
+		at := r.fs.Ops() + after + 1
+		r.fs.SetHook(func(op simfs.Op) error {
+			if op.N != at {
+				return nil
+			}
+			if reached = true; way == "no space" {
+				return syscall.ENOSPC
+			}
+			return simfs.ErrCrashed
+		})
+		err := run(r)
+		r.fs.SetHook(nil)
+		if r.fs.Reseed(random.Uint64()); way == "power loss" {
+			r.powerLoss()
+		} else {
+			r.kill()
+		}
+		if !reached && err != nil || err == nil && outcome(r) != "new" {
+			t.Fatalf("%s after %d operations: the run gave %v, and the folder is %v", way, after, err, r.paths(rigDir))
+		}
+		return reached
+	}
+	// Before its first change, a run has only read.
+	probe, firstChange := start.fork(), int64(-1)
+	base := probe.fs.Ops()
+	probe.fs.SetHook(func(op simfs.Op) error {
+		if firstChange < 0 && (op.Kind == simfs.OpMkdir || op.Kind == simfs.OpRename) {
+			firstChange = op.N - base - 1
+		}
+		return nil
+	})
+	probe.must(run(probe))
+	total := probe.fs.Ops() - base
+	for after := range total + 1 {
+		for i, way := range ways {
+			if after < firstChange && i != int(after)%len(ways) {
+				continue
+			}
+			r := start.fork()
+			interrupt(r, after, way)
+			now := outcome(r)
+			seen[now]++
+			if now == "refuses" {
+				interrupt(r, random.Int64N(total), ways[random.IntN(len(ways))])
+				now = outcome(r)
+			}
+			if now != "new" && after >= firstChange {
+				if err := run(r); err != nil {
+					t.Fatalf("%s after %d operations: the last run gave %v", way, after, err)
+				}
+				if r.powerLoss(); outcome(r) != "new" {
+					t.Fatalf("%s after %d operations: the last run left %v", way, after, r.paths(rigDir))
+				}
+			}
+		}
+	}
+	if t.Logf("%d operations: %v", total, seen); len(seen) != 3 {
+		t.Error("the interruptions missed an outcome")
+	}
+}
+
+func TestRestoreSurvivesAnyInterruption(t *testing.T) {
+	interruptEverywhere(t, agedStore(t, 0).start().backUp(),
+		func(r *rig) error {
+			_, err := r.folder().Restore(t.Context(), backupPath, RebuildOptions{})
+			return err
+		},
+		func(r *rig) bool { return len(r.files()) == 0 },
+		func(r *rig) {
+			r.wantAgedUpTo(agedLast)
+			r.want(wire.Quarantined, reserveCommand("bob", time.Second, "r0"))
+		})
+}
+
+func TestRepairSurvivesAnyInterruption(t *testing.T) {
+	store := agedStore(t, 0)
+	store.damageCommand(25)
+	store.powerLoss() // so that no later one takes a file that was never durable
+	before := store.files()
+	interruptEverywhere(t, store,
+		func(r *rig) error {
+			_, err := r.folder().Repair(t.Context(), RebuildOptions{})
+			return err
+		},
+		func(r *rig) bool { return maps.Equal(r.files(), before) },
+		func(r *rig) {
+			r.wantAgedUpTo(24)
+			r.want(wire.Quarantined, reserveCommand("bob", time.Second, "r0"))
+			r.wantKept(before)
+		})
+}
+
+func TestSettingFilesAsideSurvivesAnyCrash(t *testing.T) {
+	store := agedStore(t, 0)
+	want := store.recovered()
+	store.damageCommand(agedOlder + 3)
+	for after, crashed := int64(0), true; crashed; after++ {
+		r := store.fork()
+		r.fs.Reseed(uint64(after))
+		r.fs.CrashAfter(after)
+		_, _ = r.folder().Repair(t.Context(), RebuildOptions{}) // the folder is what counts
+		crashed = r.fs.Crashed()
+		if r.powerLoss(); !bytes.Equal(r.recovered(), want) {
+			t.Fatalf("a crash after %d operations changed the state", after)
+		}
+		_, err := r.folder().Repair(t.Context(), RebuildOptions{})
+		if v := r.verify(); err != nil || len(v.Damage) > 0 {
+			t.Fatalf("after a crash at %d, the second repair gave %v, and left %v", after, err, v.Damage)
+		}
+	}
+}
+
+func TestRestoreLeavesAnInterruptedRepairAlone(t *testing.T) {
+	store := agedStore(t, 0)
+	store.write(backupPath, store.read(store.snapshots()[0]))
+	store.damageCommand(25)
+	for _, stopAt := range []string{"/data/snap", "/data/wal"} {
+		r := store.fork()
+		r.fs.SetHook(func(op simfs.Op) error {
+			if op.Kind == simfs.OpRename && op.Path == stopAt {
+				return simfs.ErrCrashed
+			}
+			return nil
+		})
+		if _, err := r.folder().Repair(t.Context(), RebuildOptions{}); !errors.Is(err, simfs.ErrCrashed) {
+			t.Fatal(err)
+		}
+		r.kill()
+		wrote := r.watchWrites()
+		if _, err := r.folder().Restore(t.Context(), backupPath, RebuildOptions{}); !errors.Is(err, log.ErrStaged) || *wrote {
+			t.Errorf("got %v (wrote: %v)", err, *wrote)
+		}
+	}
+}
