@@ -1,15 +1,20 @@
 package server_test
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
+	"sync"
 	"testing"
 	"time"
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
 	"github.com/allocdb/allocdb/internal/sidecartest"
+	"github.com/allocdb/allocdb/wire"
 )
 
 // These take a fixed time each, so run them with -benchtime 1x.
@@ -96,5 +101,42 @@ func BenchmarkIdle(b *testing.B) {
 	time.Sleep(length)
 	b.ReportMetric(100*float64(cpuTime(b, s.PID())-before)/float64(length), "%core")
 	b.ReportMetric(residentMiB(b, s.PID()), "MiB")
+	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkUnreadReplies fills every connection's buffers, over and over, and
+// compares the peak of memory with the worst case that the sidecar announced.
+func BenchmarkUnreadReplies(b *testing.B) {
+	const connections = 512
+	s := sidecartest.Start(b, "--max-connections", fmt.Sprint(connections+1), "--io-timeout", "3s",
+		"--max-resources", "1", "--max-reservations", "1", "--max-operations", "1", "--max-waiters", "1")
+	db, pings := client(b, s), bytes.Repeat(pingFrame, 10_000)
+	requests := bytes.Repeat(framed(7, &wire.Query{Kind: wire.GetStatus}), 500)
+	for range 3 {
+		eventually(b, "there is room", func() bool { return statusOf(b, db).Tables["connections"].Used == 1 })
+		var conns []*rawConn
+		for range connections {
+			conns = append(conns, greeted(b, s.Socket))
+		}
+		var senders sync.WaitGroup
+		for _, c := range conns {
+			senders.Go(func() {
+				for _, err := c.Write(requests); err == nil; {
+					_, err = c.Write(pings)
+				}
+			})
+		}
+		senders.Wait()
+	}
+	number := func(text, pattern string) float64 {
+		n, err := strconv.ParseFloat(regexp.MustCompile(pattern).FindStringSubmatch(text)[1], 64)
+		must(b, err)
+		return n
+	}
+	process, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.PID()))
+	must(b, err)
+	peak := number(string(process), `VmHWM:\s+(\d+)`) / 1024
+	b.ReportMetric(peak, "peak-MiB")
+	b.ReportMetric(peak/number(s.Output(), `worst_case_memory_mib=(\d+)`), "peak/worst-case")
 	b.ReportMetric(0, "ns/op")
 }

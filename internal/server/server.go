@@ -38,8 +38,9 @@ type Config struct {
 }
 
 // Memory is the most that the connections' buffers take when no client reads its replies.
+// They are on the Go heap, which may hold as much garbage again before it is collected.
 func (c *Config) Memory(maxCommand int) int64 {
-	return int64(c.MaxConnections) * int64(replyBudget+2*flushSize+max(readBuffer, maxCommand))
+	return 2 * int64(c.MaxConnections) * int64(replyBudget+2*flushSize+max(readBuffer, maxCommand))
 }
 
 // Server serves one listener. Until Ready it answers only that it is recovering.
