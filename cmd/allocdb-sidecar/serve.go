@@ -27,8 +27,8 @@ type serveCmd struct {
 	Data           string        `env:"ALLOCDB_DATA" required:"" placeholder:"DIR" help:"The data folder, which is made if need be."`
 	Socket         string        `env:"ALLOCDB_SOCKET" placeholder:"PATH" help:"The socket to listen on."`
 	SocketMode     fileMode      `env:"ALLOCDB_SOCKET_MODE" default:"0660" help:"The socket's permissions."`
-	AllowUID       []uint32      `env:"ALLOCDB_ALLOW_UID" name:"allow-uid" placeholder:"UID" help:"Only these users, and the admins, may connect."`
-	AdminUID       []uint32      `env:"ALLOCDB_ADMIN_UID" name:"admin-uid" placeholder:"UID" help:"Only these users may revoke, reclaim, drain, undrain, delete, checkpoint and back up."`
+	AllowUID       uidList       `env:"ALLOCDB_ALLOW_UID" name:"allow-uid" placeholder:"UID,..." help:"Only these users, and the admins, may connect."`
+	AdminUID       uidList       `env:"ALLOCDB_ADMIN_UID" name:"admin-uid" placeholder:"UID,..." help:"Only these users may revoke, reclaim, drain, undrain, delete, checkpoint and back up."`
 	MaxConnections int           `env:"ALLOCDB_MAX_CONNECTIONS" default:"1024" help:"Connections at once."`
 	IOTimeout      time.Duration `env:"ALLOCDB_IO_TIMEOUT" name:"io-timeout" default:"10s" help:"Close a connection that stalls in its hello, in a request, or in taking its replies for this long."`
 	PinCPU         *uint16       `env:"ALLOCDB_PIN_CPU" name:"pin-cpu" placeholder:"N" help:"Keep the thread that applies commands on this CPU."`

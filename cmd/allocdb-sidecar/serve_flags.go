@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/alecthomas/kong"
+
 	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/executor/state"
 )
@@ -99,5 +101,20 @@ func (m *fileMode) UnmarshalText(text []byte) error {
 		return errors.New("a mode is octal, from 0000 to 0777")
 	}
 	*m = fileMode(n)
+	return nil
+}
+
+// uidList is uids with commas between them. It refuses to be empty, since an
+// unset shell variable would otherwise let everyone in.
+type uidList []uint32
+
+func (l *uidList) Decode(ctx *kong.DecodeContext) error {
+	for text := range strings.SplitSeq(popText(ctx), ",") {
+		uid, err := strconv.ParseUint(strings.TrimSpace(text), 10, 32)
+		if err != nil {
+			return fmt.Errorf("%q is not a uid, such as `id -u USER` prints", text)
+		}
+		*l = append(*l, uint32(uid))
+	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"strconv"
 	"time"
 
 	"github.com/allocdb/allocdb/internal/monitor"
@@ -22,7 +23,8 @@ func (f *monitorFlags) check() error {
 	if f.HTTP == "" {
 		return nil
 	}
-	if _, port, err := net.SplitHostPort(f.HTTP); err != nil || port == "" {
+	_, port, _ := net.SplitHostPort(f.HTTP) // empty if there is none
+	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
 		return fmt.Errorf("--http is %q; it must be HOST:PORT or :PORT, such as 127.0.0.1:9464", f.HTTP)
 	}
 	return nil
