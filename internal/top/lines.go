@@ -75,15 +75,19 @@ func (v *View) timing(s Spread) string {
 	return fmt.Sprintf("%9s/s  p50 %-7s p99 %-7s", rate(float64(s.Count)/v.Seconds), latency(s.P50), latency(s.P99))
 }
 
+// tables stand two to a line, which leaves a small terminal room for the lists.
 func (v *View) tables() []string {
-	const row, barWidth = "%-18s %12s %12s %5s  %s", 20
-	lines := []string{fmt.Sprintf(row, "TABLE", "USED", "CAPACITY", "USE", "")}
+	const cell, gap = "%-12s %9s %9s %4s", "     "
+	var cells []string
 	for _, name := range slices.Sorted(maps.Keys(v.Tables)) {
 		u := v.Tables[name]
-		percent := min(100, 100*u.Used/max(u.Capacity, 1))
-		filled := int(percent) * barWidth / 100
-		bar := "[" + strings.Repeat("#", filled) + strings.Repeat(" ", barWidth-filled) + "]"
-		lines = append(lines, fmt.Sprintf(row, name, term.Count(u.Used), term.Count(u.Capacity), fmt.Sprint(percent, "%"), bar))
+		cells = append(cells, fmt.Sprintf(cell, strings.TrimPrefix(name, "submission_"),
+			term.Count(u.Used), term.Count(u.Capacity), fmt.Sprint(100*u.Used/max(u.Capacity, 1), "%")))
+	}
+	heading := fmt.Sprintf(cell, "TABLE", "USED", "CAPACITY", "USE")
+	lines := []string{heading + gap + heading}
+	for pair := range slices.Chunk(cells, 2) {
+		lines = append(lines, strings.Join(pair, gap))
 	}
 	return lines
 }
