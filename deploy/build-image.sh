@@ -1,0 +1,29 @@
+#!/bin/sh
+# Builds the container image. It pulls no other image.
+#   IMAGE    its name (default allocdb-sidecar:dev)
+#   VERSION  what the binary calls itself (default dev)
+#   ENGINE   docker or podman (default: the first of them that works)
+#   GOARCH   amd64 or arm64 (default: this machine's)
+set -eu
+cd "$(dirname "$0")/.."
+
+engine=${ENGINE:-}
+for candidate in docker podman; do
+	if [ -z "$engine" ] && "$candidate" info >/dev/null 2>&1; then
+		engine=$candidate
+	fi
+done
+if [ -z "$engine" ]; then
+	echo "build-image.sh: neither docker nor podman works here; install one, or set ENGINE" >&2
+	exit 1
+fi
+
+context=$(mktemp -d)
+trap 'rm -rf "$context"' EXIT
+CGO_ENABLED=0 GOOS=linux go build -ldflags "-s -w -X main.version=${VERSION:-dev}" \
+	-o "$context/allocdb-sidecar" ./cmd/allocdb-sidecar
+mkdir "$context/empty"
+# The image's user needs these whatever the builder's umask.
+chmod 755 "$context/allocdb-sidecar" "$context/empty"
+cp deploy/Dockerfile "$context"
+"$engine" build --platform "linux/$(go env GOARCH)" --tag "${IMAGE:-allocdb-sidecar:dev}" "$context"
