@@ -71,8 +71,18 @@ type failure struct {
 	exit int
 }
 
+// plainMessage takes out of the client's wording what only a Go programmer needs.
+func plainMessage(err error) string {
+	text := strings.TrimPrefix(err.Error(), "allocdb: ")
+	text = strings.ReplaceAll(text, ": allocdb: ", ": ")
+	if errors.Is(err, context.DeadlineExceeded) {
+		text = strings.NewReplacer(" (context deadline exceeded)", "", "context deadline exceeded", "the time-out passed").Replace(text)
+	}
+	return text
+}
+
 func describe(ctx context.Context, err error) failure {
-	f := failure{Result: "failed", Message: strings.ReplaceAll(err.Error(), "allocdb: ", ""), exit: exitFailed}
+	f := failure{Result: "failed", Message: plainMessage(err), exit: exitFailed}
 	if e, ok := errors.AsType[*hintedError](err); ok {
 		f.Hint = e.hint
 	}
@@ -92,6 +102,9 @@ func describe(ctx context.Context, err error) failure {
 		if e.Code != wire.Overloaded.String() && e.Code != wire.StorageFull.String() && e.Code != wire.OperationTableFull.String() {
 			f.exit = exitUnreachable
 		}
+	}
+	if f.Hint == "" && f.exit == exitUnreachable && errors.Is(err, context.DeadlineExceeded) {
+		f.Hint = "to wait longer, give --timeout"
 	}
 	if e, ok := errors.AsType[*keyedError](err); ok {
 		f.Key = e.key

@@ -27,13 +27,16 @@ type getCmd struct {
 }
 
 func (c *getCmd) Validate() error {
-	if c.Kind == "reservation" {
+	if c.Kind == "reservation" && c.Name != "" {
 		return c.id.UnmarshalText([]byte(c.Name))
 	}
 	return nil
 }
 
 func (c *getCmd) Run(ctx context.Context) error {
+	if err := checkNames("name", c.Name); err != nil && c.id == 0 {
+		return err
+	}
 	db, err := c.dial(ctx)
 	if err != nil {
 		return err

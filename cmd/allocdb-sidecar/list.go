@@ -91,18 +91,26 @@ func printList[T any](c *listCmd, v view[T], records iter.Seq2[T, error]) error 
 		return out.Flush()
 	}
 
-	rows, headers, found := [][]string{v.columns}, 1, false
+	type keyedRow struct {
+		key   string
+		cells []string
+	}
+	var block []keyedRow
+	rows, found := [][]string{v.columns}, false
 	flush := func() error {
-		slices.SortFunc(rows[headers:], func(a, b []string) int { return term.Compare(a[0], b[0]) })
+		slices.SortFunc(block, func(a, b keyedRow) int { return term.Compare(a.key, b.key) })
+		for _, row := range block {
+			rows = append(rows, row.cells)
+		}
 		err := term.Table(os.Stdout, rows)
-		rows, headers = rows[:0], 0
+		block, rows = block[:0], rows[:0]
 		return err
 	}
 	for record, err := range records {
 		if err != nil {
 			return err
 		}
-		if rows, found = append(rows, v.row(record)), true; len(rows)-headers == tableRows {
+		if block, found = append(block, keyedRow{v.key(record), v.row(record)}), true; len(block) == tableRows {
 			if err := flush(); err != nil {
 				return err
 			}

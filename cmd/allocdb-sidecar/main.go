@@ -18,6 +18,8 @@ import (
 	"syscall"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/allocdb/allocdb/internal/guard"
 )
 
 const program = "allocdb-sidecar"
@@ -40,6 +42,7 @@ type cli struct {
 	Transfer transferCmd `cmd:"" group:"Reservations" help:"Give a reservation to another holder."`
 	Revoke   revokeCmd   `cmd:"" group:"Reservations" help:"Take a confirmed reservation from its holder; its resources stay blocked."`
 	Reclaim  reclaimCmd  `cmd:"" group:"Reservations" help:"Free the resources of a revoked reservation."`
+	Run      runCmd      `cmd:"" group:"Reservations" help:"Hold resources for as long as a command runs."`
 
 	Get    getCmd    `cmd:"" group:"Reading" help:"Show a resource, a reservation or a pool."`
 	List   listCmd   `cmd:"" group:"Reading" help:"List resources, reservations or pools."`
@@ -49,12 +52,16 @@ type cli struct {
 	Ops     opsCommands     `embed:"" group:"Operating"`
 	Storage storageCommands `embed:"" group:"Data folder"`
 
+	Bench   benchCmd   `cmd:"" help:"Measure throughput and latency."`
 	Version versionCmd `cmd:"" help:"Print the version."`
 }
 
 func main() { os.Exit(execute(os.Args[1:])) }
 
 func execute(args []string) int {
+	if code, played := guard.Helper(args); played {
+		return code
+	}
 	var root cli
 	ctx := context.Background()
 	parser := kong.Must(&root, kong.Name(program),
@@ -66,7 +73,13 @@ func execute(args []string) int {
 			return ctx, nil
 		}))
 
-	args = commandFirst(args)
+	args = root.Run.takeCommand(commandFirst(args))
+	if len(args) == 0 {
+		if usage, err := kong.Trace(parser, nil); err == nil {
+			_ = usage.PrintUsage(false) // the exit code says enough
+		}
+		return exitUsage
+	}
 	parsed, err := parser.Parse(args)
 	if err != nil {
 		return report(ctx, parseFailure(err), slices.Contains(args, "--json"))
@@ -90,7 +103,7 @@ func commandFirst(args []string) []string {
 		}
 	}
 	if n >= len(args) {
-		return []string{"--help"}
+		return nil
 	}
 	rest := args[n:]
 	switch rest[0] {

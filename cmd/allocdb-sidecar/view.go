@@ -15,6 +15,7 @@ const resultOK = "ok"
 type view[T any] struct {
 	plural  string
 	columns []string
+	key     func(T) string // what a table is sorted by
 	row     func(T) []string
 	json    func(T) any
 }
@@ -55,6 +56,7 @@ func hasDeadline(s allocdb.State) bool { return s == allocdb.Reserved || s == al
 var resourceView = view[allocdb.Resource]{
 	plural:  "resources",
 	columns: []string{"NAME", "POOL", "STATE", "HOLDER", "RESERVATION", "AGE", "TIME LEFT", "WAITERS"},
+	key:     func(r allocdb.Resource) string { return r.Name },
 	row: func(r allocdb.Resource) []string {
 		state := string(r.State)
 		if r.Drained {
@@ -117,6 +119,7 @@ func newReservationJSON(r allocdb.Reservation) reservationJSON {
 var reservationView = view[allocdb.Reservation]{
 	plural:  "reservations",
 	columns: []string{"ID", "STATE", "HOLDER", "TOKEN", "AGE", "TIME LEFT", "RESOURCES"},
+	key:     func(r allocdb.Reservation) string { return fmt.Sprint(r.ID) },
 	row: func(r allocdb.Reservation) []string {
 		return []string{
 			fmt.Sprint(r.ID), string(r.State), term.Name(r.Holder), numberOrDash(r.Token),
@@ -143,6 +146,7 @@ func members(r allocdb.Reservation) string {
 var poolView = view[allocdb.Pool]{
 	plural:  "pools",
 	columns: []string{"NAME", "TOTAL", "AVAILABLE", "HELD", "DRAINED", "WAITERS"},
+	key:     func(p allocdb.Pool) string { return p.Name },
 	row: func(p allocdb.Pool) []string {
 		return []string{
 			term.Name(p.Name), fmt.Sprint(p.Total), fmt.Sprint(p.Available), fmt.Sprint(p.Held),
