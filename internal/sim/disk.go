@@ -1,0 +1,171 @@
+package sim
+
+import (
+	"strings"
+	"syscall"
+
+	"github.com/allocdb/allocdb/executor"
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/internal/vfs/simfs"
+)
+
+type fault struct {
+	name string
+	err  error
+}
+
+var (
+	crash    = fault{"fault: crash inside a file operation", simfs.ErrCrashed}
+	ioFaults = []fault{
+		{"fault: EIO", syscall.EIO}, {"fault: ENOSPC", syscall.ENOSPC}, {"fault: short write", simfs.ErrShortWrite},
+	}
+)
+
+// disk is the file system as the sidecar gets it: it injects faults, lets the
+// world go on during slow operations, and shows the journal what is logged.
+type disk struct {
+	*simfs.FS
+	w *world
+
+	volume   int64 // its size, or 0 for no limit
+	capacity int64 // less, while someone else has filled it
+	limited  bool  // it has had a capacity
+
+	armed     fault
+	countdown int // operations until armed strikes
+	repeats   int // and how many more it then takes
+	faults    int
+	changes   int  // operations that alter a file or a name
+	lossy     bool // since the last recovery, power was lost or a sync failed
+
+	inFrame bool // a frame is being written
+	busy    bool // the world is already going on inside an operation
+	peeking bool // the simulator itself is reading
+	observe func(simfs.Op)
+}
+
+func (w *world) mount(fs *simfs.FS) {
+	w.disk = disk{FS: fs, w: w}
+	fs.SetHook(w.disk.hook)
+}
+
+// arm makes one of the next few operations fail.
+func (d *disk) arm(f fault, within int) {
+	d.armed, d.countdown, d.repeats = f, 1+d.w.rand.IntN(within), 0
+	if f != crash {
+		d.repeats = pick(d.w, 0, 0, 0, 1, 5)
+	}
+}
+
+func (d *disk) disarm() { d.countdown = 0 }
+
+func (d *disk) fill() {
+	d.capacity = d.Used() + 1 + d.w.rand.Int64N(pick[int64](d.w, 512, 40<<10, 120<<10))
+	d.limit()
+	d.w.note("fault: disk filled")
+}
+
+func (d *disk) free() {
+	d.capacity = d.volume
+	d.limit()
+}
+
+func (d *disk) limit() {
+	d.limited = d.limited || d.capacity != 0
+	d.SetCapacity(d.capacity)
+}
+
+func (d *disk) peek(read func()) {
+	d.peeking = true
+	defer func() { d.peeking = false }()
+	read()
+}
+
+func (d *disk) hook(op simfs.Op) error {
+	if d.peeking {
+		return nil
+	}
+	if d.observe != nil {
+		d.observe(op)
+	}
+	switch op.Kind {
+	case simfs.OpWrite, simfs.OpCreate, simfs.OpRename, simfs.OpRemove, simfs.OpMkdir:
+		d.changes++
+	}
+	d.stall(op)
+	if d.countdown == 0 {
+		return nil
+	}
+	if d.countdown--; d.countdown > 0 {
+		return nil
+	}
+	if d.repeats > 0 {
+		d.repeats, d.countdown = d.repeats-1, 1
+	}
+	d.faults++
+	d.w.note(d.armed.name)
+	d.w.logf("  at %s %s", op.Kind, op.Path)
+	if op.Kind == simfs.OpSync && d.armed != crash {
+		d.lossy = true
+		d.w.note("fault: failed sync")
+	}
+	return d.armed.err
+}
+
+// stall runs what other goroutines could while op is under way.
+func (d *disk) stall(op simfs.Op) {
+	w := d.w
+	if d.busy || w.quiet || !w.alive() || !w.oneIn(4) {
+		return
+	}
+	d.busy = true
+	defer func() { d.busy = false }()
+	if strings.HasPrefix(op.Path, snapDir) {
+		w.work()
+		return
+	}
+	// Time must stand still between the sequencer's look at the clock and the
+	// journal's, so that the journal knows the true time of each frame.
+	if d.inFrame {
+		w.clock.drift()
+	}
+	w.traffic.act()
+	w.step(executor.StageApply)
+}
+
+// Open implements vfs.FS.
+func (d *disk) Open(path string, mode vfs.Mode) (vfs.File, error) {
+	f, err := d.FS.Open(path, mode)
+	if err == nil && mode != vfs.Read && strings.HasSuffix(path, ".wal") {
+		return segment{f, d}, nil
+	}
+	return f, err
+}
+
+type segment struct {
+	vfs.File
+	d *disk
+}
+
+func (s segment) WriteAt(p []byte, offset int64) (int, error) {
+	if !s.d.Crashed() && s.d.w.failed == nil {
+		s.d.inFrame = s.d.w.record(p)
+		defer func() { s.d.inFrame = false }()
+	}
+	return s.File.WriteAt(p, offset)
+}
+
+// files lists those of the log and the snapshots that aren't empty, by path.
+func (w *world) files() (files []vfs.Entry) {
+	w.disk.peek(func() {
+		for _, dir := range []string{logDir, snapDir} {
+			entries, _ := w.disk.ReadDir(dir) // a folder that is missing has none
+			for _, e := range entries {
+				if e.Name = dir + "/" + e.Name; e.Size > 0 {
+					files = append(files, e)
+				}
+			}
+		}
+	})
+	return files
+}

@@ -1,0 +1,130 @@
+package sim
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/allocdb/allocdb/internal/sim/model"
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/log"
+	"github.com/allocdb/allocdb/wire"
+)
+
+var le = binary.LittleEndian
+
+type entry struct {
+	model.Entry
+	at      time.Duration // the true time at which it was given its slot
+	started time.Duration // and at which its process started
+}
+
+// frameEnd ties a frame's checksum to the number of entries up to its end.
+type frameEnd struct {
+	checksum uint32
+	entries  int
+}
+
+// journal is the log from its very start, as the sidecar tried to write it. It
+// gives the model the order of commands, and is cut back to what a crash left.
+type journal struct {
+	entries []entry
+	frames  []frameEnd
+
+	shown   int    // entries up to the last command whose effect a client could have seen
+	durable int    // entries that no fault may lose
+	issued  uint64 // the highest id or token that a client could have seen
+
+	policy, nextPolicy policy // of the last process that served, and of the next
+	started            time.Duration
+}
+
+func (j *journal) clone() journal {
+	c := *j
+	c.entries, c.frames = slices.Clone(j.entries), slices.Clone(j.frames)
+	return c
+}
+
+func (j *journal) tip() frameEnd {
+	if len(j.frames) == 0 {
+		return frameEnd{}
+	}
+	return j.frames[len(j.frames)-1]
+}
+
+// record reads a write to a segment by the documented format. It reports
+// whether that was a new frame other than the one that ends a segment.
+func (w *world) record(p []byte) bool {
+	const header, nextSegment = 68, 6
+	j := &w.journal
+	if len(p) < vfs.SectorSize || string(p[:4]) != "ADBF" || le.Uint32(p[56:]) != j.tip().checksum {
+		return false // recovery is rewriting or erasing the tail
+	}
+	kind, lsn, slot, count, length := log.Type(p[5]), le.Uint64(p[8:]), le.Uint64(p[16:]), le.Uint32(p[40:]), le.Uint32(p[44:])
+	size := (header + length + 12 + vfs.SectorSize - 1) / vfs.SectorSize * vfs.SectorSize
+	w.absorb(p[size-12 : size])
+	w.logf("log %v: LSN %d, count %d, slot %d", kind, lsn, count, slot)
+
+	var added []model.Entry
+	switch kind {
+	case log.Commands:
+		added = model.Commands(lsn, slot, p[header:header+length])
+	case log.Skip, log.Clock:
+		added = []model.Entry{{LSN: lsn - 1 + uint64(count), Slot: slot}}
+	case nextSegment:
+		w.counts["rotations"]++
+	case log.Marker:
+		w.counts["checkpoints"]++
+	}
+	for _, e := range added {
+		if e.Body != nil && e.LSN <= j.issued {
+			w.failf("reissued id: LSN %d is taken again, though clients have seen ids or tokens up to %d", e.LSN, j.issued)
+		}
+		if e.Body != nil && wire.Kind(e.Body[0]).IsWrite() {
+			w.traffic.spend(e.Body)
+		}
+		j.entries = append(j.entries, entry{e, w.clock.now, j.started})
+	}
+	j.frames = append(j.frames, frameEnd{le.Uint32(p[size-8:]), len(j.entries)})
+	return kind != nextSegment
+}
+
+// survey finds what the next recovery will, and checks that it is enough.
+func (w *world) survey() (scan log.ScanResult) {
+	j := &w.journal
+	var err error
+	w.disk.peek(func() { scan, err = log.Scan(w.disk.FS, logDir, log.ScanOptions{}, nil) })
+	if err != nil {
+		w.failf("a crash left a log that can't be recovered: %v", err)
+	}
+	for j.tip().checksum != scan.End.Checksum {
+		if len(j.frames) == 0 {
+			w.failf("the log ends with a frame that was never written, or was cut off before")
+		}
+		j.frames = j.frames[:len(j.frames)-1]
+	}
+	if scan.Stop == log.TornTail {
+		w.note("torn tails")
+	}
+	kept, lost := j.tip().entries, 0
+	for _, e := range j.entries[min(kept, j.shown):j.shown] {
+		if e.Body != nil {
+			lost++
+		}
+	}
+	switch {
+	case lost > 0 && (!w.disk.lossy || lost > j.policy.atRisk):
+		w.failf("lost acknowledged write: under --sync %s the log ends at LSN %d, but clients saw LSN %d",
+			j.policy.flag, scan.End.LSN, j.entries[j.shown-1].LSN)
+	case kept < j.durable:
+		w.failf("lost durable write: the log ends at LSN %d, but a recovery, checkpoint, pause or clean stop had secured LSN %d",
+			scan.End.LSN, j.entries[j.durable-1].LSN)
+	case lost > 0:
+		w.note("losses that a weak policy allows")
+	}
+	j.entries, j.shown = j.entries[:kept], min(j.shown, kept)
+	if w.oracle.applied > kept || w.oracle.ahead {
+		w.oracle = newOracle()
+	}
+	return scan
+}

@@ -1,0 +1,218 @@
+// Package model is a second implementation of the allocator's rules, which the
+// simulator and the linearizability test hold the real one to. It is plain maps
+// and slices, counts by looking, and shares only the wire encoding.
+package model
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+// Limits are the arguments of set_limits, in their logged order.
+type Limits struct {
+	SlotDuration time.Duration
+
+	Resources, Reservations, Members, BundleSize, Operations, ExpirationBucket, Waiters uint32
+	TTLSlots, WaitSlots, HistorySlots, RetrySlots                                       uint32
+}
+
+// Entry is one step of a log: a command, or without a Body just the passing of
+// slots and LSNs.
+type Entry struct {
+	LSN, Slot uint64
+	Body      []byte
+}
+
+// Commands splits the payload of a frame of commands.
+func Commands(lsn, slot uint64, payload []byte) (entries []Entry) {
+	for rest := slices.Clone(payload); len(rest) > 0; lsn++ {
+		end := 4 + binary.LittleEndian.Uint32(rest)
+		entries, rest = append(entries, Entry{lsn, slot, rest[4:end]}), rest[end:]
+	}
+	return entries
+}
+
+// Answer is what a command comes to.
+type Answer struct {
+	Code     wire.Code
+	Replayed bool
+	Ran      bool   // a client's write was carried out or refused, and its result stored
+	Index    uint16 // of the name that a refusal is about
+	ID       uint64 // of the reservation concerned
+}
+
+type resource struct {
+	name, pool       string
+	born, version    uint64
+	drained, deleted bool
+	holder, owedTo   *reservation
+}
+
+type reservation struct {
+	id, token, deadline, since, endedIn uint64
+
+	state     wire.State
+	holder    string
+	count     int
+	resources []*resource // of a waiter on a pool: those set aside so far
+
+	// Until it is granted.
+	pool      string
+	ttl       uint32
+	operation *operation
+}
+
+type operation struct {
+	command string
+	slot    uint64
+	answer  Answer
+}
+
+// Model is the state after some entries.
+type Model struct {
+	LSN, Slot uint64
+	Limits    Limits
+	Issued    uint64       // the highest id or token
+	Events    []wire.Event // all that there have been
+	WaitsOver []uint64     // the reservations whose wait the last entry ended
+
+	resources    map[string]*resource
+	free         []*resource // those that anyone may have, longest free first
+	reservations map[uint64]*reservation
+	live         []*reservation // oldest first
+	ended        []*reservation // in order of ending
+	operations   map[wire.OperationID]*operation
+	watermark    uint64
+	horizon      uint64
+}
+
+// New returns the state before the first entry.
+func New() *Model {
+	return &Model{
+		resources:    map[string]*resource{},
+		reservations: map[uint64]*reservation{},
+		operations:   map[wire.OperationID]*operation{},
+	}
+}
+
+// Apply takes the next entry. An error means that no sound log has it.
+func (m *Model) Apply(e Entry) (a Answer, err error) {
+	if e.Slot < m.Slot || e.LSN < m.LSN || e.Body != nil && e.LSN != m.LSN+1 {
+		return a, fmt.Errorf("LSN %d in slot %d follows LSN %d in slot %d", e.LSN, e.Slot, m.LSN, m.Slot)
+	}
+	m.LSN, m.Slot, m.WaitsOver = e.LSN, e.Slot, nil
+	m.age()
+	if e.Body == nil {
+		return a, nil
+	}
+	var c wire.Command
+	if err := c.Decode(e.Body); err != nil {
+		return a, err
+	}
+	switch {
+	case c.Kind == wire.SetLimits:
+		err = m.setLimits(c.Args)
+	case c.Kind.IsWrite():
+		a = m.write(&c)
+	default:
+		a.Code = m.timer(&c)
+	}
+	m.serveWaiters()
+	return a, err
+}
+
+func (m *Model) age() {
+	for len(m.ended) > 0 && m.Slot > m.ended[0].endedIn+uint64(m.Limits.HistorySlots) {
+		m.watermark = max(m.watermark, m.ended[0].id)
+		delete(m.reservations, m.ended[0].id)
+		m.ended = m.ended[1:]
+	}
+	if window := uint64(m.Limits.RetrySlots); window != 0 && m.Slot > m.horizon+window {
+		m.horizon = m.Slot - window
+	}
+}
+
+func (m *Model) setLimits(args []byte) error {
+	var l Limits
+	if _, err := binary.Decode(args, binary.LittleEndian, &l); err != nil {
+		return err
+	}
+	if !m.Fits(l) {
+		return fmt.Errorf("the limits %+v are below what is in use", l)
+	}
+	m.Limits = l
+	m.age()
+	return nil
+}
+
+// Fits reports whether a restart may change the limits to l.
+func (m *Model) Fits(l Limits) bool {
+	for _, v := range m.live {
+		left := max(v.deadline, m.Slot) - m.Slot
+		switch {
+		case v.count > int(l.BundleSize),
+			v.state == wire.StateWaiting && (left > uint64(l.WaitSlots) || v.ttl > l.TTLSlots),
+			v.state == wire.StateReserved && left > uint64(l.TTLSlots):
+			return false
+		case v.state == wire.StateReserved && v.deadline >= m.Slot && l.ExpirationBucket < m.Limits.ExpirationBucket &&
+			m.expiringIn(v.deadline) > l.ExpirationBucket:
+			return false
+		}
+	}
+	used := m.Usage()
+	return (m.Limits.SlotDuration == 0 || m.Limits.SlotDuration == l.SlotDuration) &&
+		used.Resources <= l.Resources && used.Reservations <= l.Reservations && used.Members <= l.Members &&
+		used.Operations <= l.Operations && used.Waiters <= l.Waiters
+}
+
+func (m *Model) remembers(op *operation) bool {
+	return op != nil && (op.answer.Code == wire.Waiting || op.slot >= m.horizon)
+}
+
+func (m *Model) countOperations() uint32 {
+	for id, op := range m.operations {
+		if !m.remembers(op) {
+			delete(m.operations, id)
+		}
+	}
+	return uint32(len(m.operations))
+}
+
+func (m *Model) write(c *wire.Command) Answer {
+	for acks := c.Acks; len(acks) > 0; {
+		first, count, rest := acks.Next()
+		for n := range uint64(count) {
+			if op := m.operations[first.Add(n)]; op != nil && op.answer.Code != wire.Waiting {
+				delete(m.operations, first.Add(n))
+			}
+		}
+		acks = rest
+	}
+	command, op := c.Kind.String()+" "+string(c.Args), m.operations[c.Operation]
+	switch known := m.remembers(op); {
+	case c.Kind == wire.Acknowledge:
+		return Answer{}
+	case known && op.command != command:
+		return Answer{Code: wire.OperationConflict}
+	case known:
+		a := op.answer
+		a.Replayed = true
+		return a
+	case c.FirstSlot < m.horizon:
+		return Answer{Code: wire.RetryWindowPassed}
+	case len(m.operations) >= int(m.Limits.Operations) && m.countOperations() >= m.Limits.Operations:
+		return Answer{Code: wire.OperationTableFull}
+	}
+	a := m.run(c)
+	op = &operation{command, m.Slot, a}
+	m.operations[c.Operation] = op
+	if a.Code == wire.Waiting {
+		m.reservations[a.ID].operation = op
+	}
+	a.Ran = true
+	return a
+}

@@ -1,0 +1,232 @@
+// Package sim drives the real executor, log and snapshot code from one seed,
+// over a disk, clocks and clients that misbehave, and holds every reply and
+// every recovery to package model. docs/testing.md lists what it checks.
+//
+// It runs on one goroutine. The executor's stages are stepped in random order,
+// and also from inside file operations, which is where they overlap when each
+// has a goroutine.
+package sim
+
+import (
+	"fmt"
+	"hash/crc64"
+	"math/rand/v2"
+	"runtime/debug"
+	"time"
+
+	"github.com/allocdb/allocdb/executor"
+	"github.com/allocdb/allocdb/internal/vfs/simfs"
+	"github.com/allocdb/allocdb/snap"
+)
+
+// Counts says how often each thing happened.
+type Counts map[string]int
+
+// Failure is a broken guarantee.
+type Failure struct {
+	Seed    uint64
+	Message string
+}
+
+func (f *Failure) Error() string {
+	return fmt.Sprintf("seed %d: %s\nreproduce with: go test ./internal/sim -run '^TestSeeds$' -v -seed %d", f.Seed, f.Message, f.Seed)
+}
+
+// Run plays one seed and adds to counts. The digest covers every frame logged
+// and every reply. trace, unless nil, is told each step.
+func Run(seed uint64, counts Counts, trace func(format string, args ...any)) (digest uint64, err error) {
+	w := newWorld(seed, counts)
+	w.trace = trace
+	err = w.play(func() {
+		// With faults all the time, no long queue or crowded table would ever build up.
+		w.chaos, w.lull = true, pick(w, 1, 1, 1, 3, 8)
+		for range 500 + w.rand.IntN(1500) {
+			w.act()
+		}
+		w.calm()
+	})
+	counts["seeds"]++
+	return w.digest, err
+}
+
+// world is one machine, with its disk, its sidecar and that one's clients.
+type world struct {
+	seed   uint64
+	rand   *rand.Rand
+	counts Counts
+	trace  func(string, ...any)
+	digest uint64
+	failed *Failure
+
+	cfg   executor.Config
+	exec  *executor.Executor // nil while no process is serving
+	clock clocks
+	disk  disk
+	chaos bool // faults are injected
+	lull  int  // one in so many chances for a fault is taken
+	quiet bool // nothing happens inside file operations or checkpoints
+
+	journal journal
+	oracle  *oracle
+	traffic traffic
+
+	damaged string // a snapshot in which a bit was flipped
+}
+
+func newWorld(seed uint64, counts Counts) *world {
+	w := &world{seed: seed, rand: rand.New(rand.NewPCG(seed, 0x5eed)), counts: counts, oracle: newOracle()}
+	w.clock = clocks{w: w, wall: 1_800_000_000 * time.Second}
+	w.clock.reboot()
+	w.mount(simfs.New(seed))
+	w.configure()
+	w.traffic.init(w)
+	return w
+}
+
+// play turns a failure, or a panic of the code under test, into an error.
+func (w *world) play(scenario func()) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil && w.failed == nil {
+			if w.failed, _ = cause.(*Failure); w.failed == nil {
+				w.failed = &Failure{w.seed, fmt.Sprintf("panic: %v\n%s", cause, debug.Stack())}
+			}
+		}
+		if w.failed != nil {
+			err = w.failed
+		}
+	}()
+	scenario()
+	return nil
+}
+
+// failf keeps the first failure: the executor's deferred calls may cause more.
+func (w *world) failf(format string, args ...any) {
+	if w.failed == nil {
+		w.failed = &Failure{w.seed, fmt.Sprintf(format, args...)}
+	}
+	panic(w.failed)
+}
+
+func (w *world) logf(format string, args ...any) {
+	if w.trace != nil {
+		w.trace("%12v  "+format, append([]any{w.clock.now}, args...)...)
+	}
+}
+
+// note counts and traces an event.
+func (w *world) note(event string) {
+	w.counts[event]++
+	w.logf("%s", event)
+}
+
+var digestTable = crc64.MakeTable(crc64.ISO)
+
+func (w *world) absorb(b []byte) { w.digest = crc64.Update(w.digest, digestTable, b) }
+
+func (w *world) oneIn(n int) bool { return w.rand.IntN(n) == 0 }
+
+func pick[T any](w *world, among ...T) T { return among[w.rand.IntN(len(among))] }
+
+// alive reports whether a process is serving and has not been killed.
+func (w *world) alive() bool { return w.exec != nil && w.failed == nil && !w.disk.Crashed() }
+
+// act does one random thing.
+func (w *world) act() {
+	w.clock.reads = 0
+	if w.exec == nil {
+		w.restart()
+		return
+	}
+	switch n := w.rand.IntN(1000); {
+	case n < 950:
+		w.work()
+	case n < 962:
+		w.step(executor.StageCheckpoint)
+	case n < 967:
+		w.checkpoint()
+	case n < 970:
+		w.audit()
+	case w.disk.capacity != w.disk.volume && w.oneIn(3):
+		w.disk.free()
+	case w.chaos && w.oneIn(w.lull):
+		w.misfortune()
+	}
+	w.reap()
+}
+
+// work is what can also happen in the middle of a checkpoint.
+func (w *world) work() {
+	switch n := w.rand.IntN(100); {
+	case n < 48:
+		w.traffic.act()
+	case n < 66:
+		w.step(executor.StageSequence)
+	case n < 89:
+		w.step(executor.StageApply)
+	case n < 93:
+		w.step(executor.StagePrepare)
+	default:
+		w.clock.drift()
+	}
+}
+
+func (w *world) step(stage executor.Stage) bool {
+	if !w.alive() {
+		return false
+	}
+	worked := w.exec.Step(stage)
+	if worked && stage == executor.StageApply && w.alive() && w.oneIn(4) {
+		w.compareState()
+	}
+	return worked
+}
+
+// settle steps every stage until none has work.
+func (w *world) settle() {
+	for busy := true; busy; {
+		busy = false
+		for _, stage := range []executor.Stage{
+			executor.StageApply, executor.StagePrepare, executor.StageSequence, executor.StageApply, executor.StageCheckpoint,
+		} {
+			busy = w.step(stage) || busy
+		}
+	}
+	w.clock.reads = 0
+}
+
+// checkpoint asks for a checkpoint and takes it.
+func (w *world) checkpoint() (err error) {
+	answered, faults := w.journal.shown, w.disk.faults
+	w.exec.Checkpoint(func(info snap.Info, failure error) {
+		if err = failure; err != nil || !w.alive() {
+			return
+		}
+		if answered > 0 && info.LSN < w.journal.entries[answered-1].LSN {
+			w.failf("the snapshot %s lacks a write that was answered before it was asked for", info.Path)
+		}
+		w.journal.durable = max(w.journal.durable, answered)
+		w.note("checkpoints on demand")
+	})
+	w.step(executor.StageCheckpoint)
+	if err != nil && w.alive() && faults == w.disk.faults && w.disk.capacity == 0 && w.exec.Health() == 0 {
+		w.failf("a checkpoint failed on a sound disk: %v", err)
+	}
+	return err
+}
+
+func (w *world) misfortune() {
+	switch n := w.rand.IntN(23); {
+	case n < 8:
+		w.disk.arm(crash, 12)
+	case n < 11:
+		w.kill()
+	case n < 17:
+		w.disk.arm(pick(w, ioFaults...), 20)
+	case n < 20:
+		w.stop()
+	case n < 22:
+		w.disk.fill()
+	default:
+		w.clock.stepWall()
+	}
+}
