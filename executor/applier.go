@@ -43,7 +43,8 @@ type applier struct {
 func (a *applier) init(e *Executor) {
 	a.e, a.parker, a.now = e, park.NewThread(), e.clock.now()
 	a.position = e.log.End()
-	a.epoch = a.position.Checksum ^ uint32(a.now) ^ le.Uint32(e.store[:])
+	// On a full disk two runs can start from the same position and store time.
+	a.epoch = a.position.Checksum ^ uint32(a.now+e.cfg.Clock.Wall()) ^ le.Uint32(e.store[:])
 	a.waits = make([]wait, 1+max(state.Ticket(e.cfg.Limits.Waiters), a.machine.Tickets()))
 	a.watchers = make([]watcher, 0, e.cfg.Watchers)
 	a.dirty = make([]*Session, 0, 1024)

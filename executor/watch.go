@@ -44,8 +44,8 @@ func (a *applier) watch(o origin, q *wire.Query) {
 	}
 	var kept bool
 	w.next, kept = a.events.find(q.From)
-	switch {
-	case state.LSN(q.From.LSN) > a.machine.LSN()+1:
+	switch next := uint64(a.machine.LSN()) + 1; {
+	case q.From.LSN > next, q.From.LSN == next && q.From.Index > 0:
 		a.refuse(o, wire.Watch, wire.FenceNotApplied)
 	case !kept:
 		a.refuse(o, wire.Watch, wire.WatchLagged)

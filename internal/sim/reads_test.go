@@ -1,0 +1,56 @@
+package sim
+
+import (
+	"testing"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+// These script what the seeds reach only now and then. The checks are the usual ones.
+
+func script(t *testing.T, steps func(w *world, ask func(*request)), outcome string) {
+	t.Helper()
+	w := steady(1, Counts{}, policies[0])
+	w.quiet = true
+	if w.play(func() {
+		w.resume()
+		steps(w, func(r *request) {
+			w.traffic.query(w.traffic.connect(0), r)
+			w.settle()
+		})
+	}) != nil {
+		t.Fatal(w.failed.Message)
+	}
+	if w.counts[outcome] == 0 {
+		t.Fatalf("the script never got to %q", outcome)
+	}
+}
+
+func TestACursorExpiresEvenIfTheRestartLoggedNothing(t *testing.T) {
+	script(t, func(w *world, ask func(*request)) {
+		for _, name := range resourceNames {
+			w.do(wire.Command{Kind: wire.Create, Name: []byte(name)})
+		}
+		reboot := func() {
+			w.losePower()
+			w.clock.drift()
+			w.disk.capacity = 1
+			w.disk.limit()
+			w.start()
+		}
+		for range 8 { // each start takes a block, until the segment has none left
+			reboot()
+		}
+		l := &listing{query: wire.Query{Kind: wire.ListResources, Limit: 1}}
+		ask(&request{query: l.query, listing: l})
+		reboot()
+		ask(&request{query: l.query, listing: l})
+	}, "code: cursor_expired")
+}
+
+func TestAWatchCannotStartInsideAFutureCommand(t *testing.T) {
+	script(t, func(w *world, ask func(*request)) {
+		ask(&request{query: wire.Query{Kind: wire.Watch, From: wire.EventPosition{LSN: w.oracle.LSN + 1, Index: 1}}})
+		w.do(wire.Command{Kind: wire.Create, Name: []byte("a")})
+	}, "code: fence_not_applied")
+}
