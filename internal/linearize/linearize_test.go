@@ -1,0 +1,190 @@
+package linearize
+
+import (
+	"flag"
+	"math/rand/v2"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/internal/sidecartest"
+	"github.com/allocdb/allocdb/internal/sim/model"
+	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/log"
+	"github.com/allocdb/allocdb/wire"
+)
+
+var kills = flag.Int("kills", 12, "how often the sidecar is killed, at least")
+
+const (
+	clients        = 64
+	callsInOneLife = 700
+	patience       = 2 * time.Minute
+)
+
+// recording is a run: what the clients saw, and the whole log.
+type recording struct {
+	history
+	log     []model.Entry
+	end     *log.Position
+	markers int
+}
+
+// readLog adds the frames since the last time. The sidecar must be down.
+func (r *recording) readLog(t *testing.T, data string) {
+	scan, err := log.Scan(vfs.OS(), filepath.Join(data, "wal"), log.ScanOptions{From: r.end, FromOrigin: r.end == nil}, func(f *log.Frame) error {
+		switch f.Type {
+		case log.Commands:
+			r.log = append(r.log, model.Commands(f.LSN, f.Slot, f.Payload)...)
+		case log.Clock:
+			r.log = append(r.log, model.Entry{LSN: f.End.LSN, Slot: f.Slot})
+		case log.Marker:
+			r.markers++
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.end = &scan.End
+}
+
+func (r *recording) waitForCalls(t *testing.T, more int) {
+	for began, goal := time.Now(), 0; ; time.Sleep(time.Millisecond) {
+		r.mu.Lock()
+		calls, failed := len(r.calls), r.failed
+		r.mu.Unlock()
+		if goal == 0 {
+			goal = calls + more
+		}
+		if failed != nil || time.Since(began) > patience {
+			t.Fatalf("the clients are stuck after %d calls: %v", calls, failed)
+		}
+		if calls >= goal {
+			return
+		}
+	}
+}
+
+// lacks names something that the run has yet to exercise, if there is anything.
+func (r *recording) lacks() string {
+	m, done, replays := model.New(), map[wire.Kind]bool{}, 0
+	for _, e := range r.log {
+		a, _ := m.Apply(e) // check reports errors
+		if kind := decode(e).Kind; a.Replayed {
+			replays++
+		} else if a.Code == wire.OK {
+			done[kind] = true
+		}
+	}
+	for kind := wire.Create; kind <= wire.TimeOut; kind++ {
+		if (kind <= wire.Withdraw || kind >= wire.Expire) && !done[kind] {
+			return "a successful " + kind.String()
+		}
+	}
+	switch {
+	case replays == 0:
+		return "a kill between a commit and its reply"
+	case r.markers < 3:
+		return "three checkpoints"
+	}
+	return ""
+}
+
+func record(t *testing.T) *recording {
+	// Each process takes one checkpoint. That deletes no segment which readLog has yet to read.
+	sidecar := sidecartest.Start(t, "--segment-size", "256KiB", "--checkpoint-commands", "200", "--checkpoint-min-interval", "24h",
+		"--slot-duration", slot.String(), "--history-window", "1h", "--retry-window", "1h")
+	r := &recording{history: history{origin: time.Now()}}
+	var running sync.WaitGroup
+	var stop atomic.Bool
+	defer running.Wait()
+	defer stop.Store(true)
+	for number := range clients {
+		db, err := allocdb.Dial(t.Context(), sidecar.Socket, allocdb.WithTimeout(patience))
+		if err != nil {
+			t.Fatal(err)
+		}
+		c := &client{Rand: rand.New(rand.NewPCG(uint64(number), 1)), number: number, db: db, history: &r.history}
+		running.Go(func() {
+			defer db.Close()
+			for c.do(create(number%len(resources)), 0); !stop.Load(); {
+				c.turn()
+			}
+		})
+	}
+	killed := 0
+	for ; killed < *kills || r.lacks() != ""; killed++ {
+		if killed == *kills+200 {
+			t.Fatalf("%d kills went by without %s", killed, r.lacks())
+		}
+		r.waitForCalls(t, callsInOneLife/2+rand.IntN(callsInOneLife))
+		sidecar.Kill()
+		r.readLog(t, sidecar.Data)
+		sidecar.Start()
+	}
+	stop.Store(true)
+	if running.Wait(); r.failed != nil {
+		t.Fatal(r.failed)
+	}
+	sidecar.Stop()
+	r.readLog(t, sidecar.Data)
+	t.Logf("%d calls, %d kills, %d checkpoints, %d LSNs", len(r.calls), killed, r.markers, r.end.LSN)
+	return r
+}
+
+func TestKilledUnderContention(t *testing.T) {
+	r := record(t)
+	if err := check(r.calls, r.log); err != nil {
+		t.Fatal(err)
+	}
+
+	// The same check must reject the same history with one thing changed.
+	first := func(t *testing.T, kind wire.Kind, code string) int {
+		best := -1
+		for i, k := range r.calls {
+			if k.command.Kind == kind && k.result.Code == code && !k.result.Replayed && (best < 0 || k.result.LSN < r.calls[best].result.LSN) {
+				best = i
+			}
+		}
+		if best < 0 {
+			t.Fatalf("no %v got %s", kind, code)
+		}
+		return best
+	}
+	for _, doctored := range []struct {
+		name, verdict string
+		change        func(*testing.T, *recording)
+	}{
+		{"a second holder", errNotLinearizable.Error(), func(t *testing.T, d *recording) {
+			d.calls[first(t, wire.Reserve, "resource_busy")].result.Code = "ok"
+		}},
+		{"a stale read", errNotLinearizable.Error(), func(t *testing.T, d *recording) {
+			k := &d.calls[first(t, wire.GetResource, "ok")]
+			k.began = int64(time.Since(r.origin))
+			k.end = k.began + 1
+		}},
+		{"a lost write", "lost", func(t *testing.T, d *recording) {
+			lsn := d.calls[first(t, wire.Release, "ok")].result.LSN
+			d.log = d.log[:slices.IndexFunc(d.log, func(e model.Entry) bool { return e.LSN == lsn })]
+		}},
+		// A retry under a new operation id looks like this: a write that no call accounts for.
+		{"a write that ran twice", "ran twice", func(t *testing.T, d *recording) {
+			i := first(t, wire.Release, "ok")
+			d.calls = slices.Delete(d.calls, i, i+1)
+		}},
+	} {
+		t.Run("rejects "+doctored.name, func(t *testing.T) {
+			d := &recording{history: history{calls: slices.Clone(r.calls)}, log: r.log}
+			doctored.change(t, d)
+			if err := check(d.calls, d.log); err == nil || !strings.HasPrefix(err.Error(), doctored.verdict) {
+				t.Fatalf("the verdict is %v, not %q", err, doctored.verdict)
+			}
+		})
+	}
+}
