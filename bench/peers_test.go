@@ -10,14 +10,41 @@ import (
 	"time"
 )
 
-// TestSystemsKeepTheSameRules shows that no system is fast by doing less than the job.
-func TestSystemsKeepTheSameRules(t *testing.T) {
+func buildSidecar(t *testing.T) string {
 	binary := filepath.Join(t.TempDir(), "allocdb-sidecar")
 	build := exec.Command("go", "build", "-o", binary, "./cmd/allocdb-sidecar")
 	build.Dir = ".."
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
+	return binary
+}
+
+func TestTheFastClientsDoNotAllocate(t *testing.T) {
+	h := &harness{options: options{binary: buildSidecar(t), warmup: 100 * time.Millisecond}}
+	for _, system := range []string{ours, redisScript} {
+		for _, w := range []workload{pipelined, pipelined.withRetries(), pipelined.onHotResource(), single} {
+			if _, err := h.once(t.Context(), system, w, func(ctx context.Context, l *load) (figures, error) {
+				c := l.clients[0]
+				allocs := testing.AllocsPerRun(120, func() {
+					if err := c.script.step(ctx, c.conn, w.depth); err != nil {
+						t.Fatal(err)
+					}
+				})
+				if allocs > 0 {
+					t.Errorf("%s, %+v: %v allocations a batch", system, w, allocs)
+				}
+				return figures{}, nil
+			}); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+}
+
+// TestSystemsKeepTheSameRules shows that no system is fast by doing less than the job.
+func TestSystemsKeepTheSameRules(t *testing.T) {
+	binary := buildSidecar(t)
 	for system, start := range starters {
 		t.Run(system, func(t *testing.T) {
 			t.Parallel()
