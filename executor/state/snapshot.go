@@ -15,6 +15,9 @@ import (
 // neither row numbers nor capacities, and the order of every queue is implied.
 const encodingVersion = 1
 
+// pieceWork bounds the steps in one piece, for stretches of the wheel that are empty.
+const pieceWork = 16 << 10
+
 const (
 	flagDrained = 1 << iota
 	flagFree    // on its pool's free list
@@ -105,7 +108,7 @@ func (s *Snapshot) Append(b []byte, size int) (_ []byte, done bool) {
 		default:
 			b = appendOperation(b, m.operations.Was(m.operations.chain.PopWas(&s.list)))
 		}
-		if len(b) >= end || work >= size/4 {
+		if len(b) >= end || work >= pieceWork {
 			break
 		}
 	}
