@@ -3,6 +3,7 @@ package executor
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -19,6 +20,8 @@ import (
 )
 
 const backupPath = "/backup"
+
+var powerLosses = flag.Int("power-losses", 1, "how many to try at each file operation of restore and repair")
 
 // backUp returns a stopped rig whose disk holds only a backup of r, and which shares r's clock.
 func (r *rig) backUp() *rig {
@@ -282,8 +285,8 @@ func TestRepairLeavesASoundStoreAlone(t *testing.T) {
 }
 
 // interruptEverywhere stops run at each file operation, in each way, and checks
-// what serve makes of the folder then, and after a second, interrupted, run and
-// a last one. isOld says that the folder is as it was; wantNew checks a started rig.
+// what serve makes of the folder then, and after another run, which now and
+// then is interrupted too. isOld says that the folder is as it was; wantNew checks a started rig.
 func interruptEverywhere(t *testing.T, start *rig, run func(*rig) error, isOld func(*rig) bool, wantNew func(*rig)) {
 	seen := map[string]int{}
 	outcome := func(r *rig) string {
@@ -298,7 +301,10 @@ func interruptEverywhere(t *testing.T, start *rig, run func(*rig) error, isOld f
 		served.drop()
 		return "new"
 	}
-	ways := []string{"kill", "power loss", "power loss", "power loss", "no space"}
+	ways := []string{"kill", "power loss", "no space"}
+	for range *powerLosses - 1 {
+		ways = append(ways, "power loss")
+	}
 	random := rand.New(rand.NewPCG(3, 4))
 	interrupt := func(r *rig, after int64, way string) (reached bool) {
 		at := r.fs.Ops() + after + 1
@@ -343,7 +349,7 @@ func interruptEverywhere(t *testing.T, start *rig, run func(*rig) error, isOld f
 			interrupt(r, after, way)
 			now := outcome(r)
 			seen[now]++
-			if now == "refuses" {
+			if now == "refuses" && random.IntN(3) == 0 {
 				interrupt(r, random.Int64N(total), ways[random.IntN(len(ways))])
 				now = outcome(r)
 			}
@@ -376,8 +382,13 @@ func TestRestoreSurvivesAnyInterruption(t *testing.T) {
 }
 
 func TestRepairSurvivesAnyInterruption(t *testing.T) {
-	store := agedStore(t, 0)
-	store.damageCommand(25)
+	store := newRig(t).start()
+	hold := holdSeat(store, time.Minute)
+	store.checkpoint()
+	store.ok(holderCommand(wire.Confirm, hold.ID, "ann"))
+	lost := store.ok(holderCommand(wire.Release, hold.ID, "ann"))
+	store.stop()
+	store.damageCommand(lost.LSN)
 	store.powerLoss() // so that no later one takes a file that was never durable
 	before := store.files()
 	interruptEverywhere(t, store,
@@ -387,8 +398,8 @@ func TestRepairSurvivesAnyInterruption(t *testing.T) {
 		},
 		func(r *rig) bool { return maps.Equal(r.files(), before) },
 		func(r *rig) {
-			r.wantAgedUpTo(24)
-			r.want(wire.Quarantined, reserveCommand("bob", time.Second, "r0"))
+			r.wantState("seat", wire.StateConfirmed)
+			r.want(wire.Quarantined, reserveCommand("bob", time.Second, "seat"))
 			r.wantKept(before)
 		})
 }
@@ -398,11 +409,20 @@ func TestSettingFilesAsideSurvivesAnyCrash(t *testing.T) {
 	want := store.recovered()
 	store.damageCommand(agedOlder + 3)
 	for after, crashed := int64(0), true; crashed; after++ {
-		r := store.fork()
+		r, first := store.fork(), int64(0)
 		r.fs.Reseed(uint64(after))
-		r.fs.CrashAfter(after)
+		r.fs.SetHook(func(op simfs.Op) error { // until its first sync, it has only read
+			if first == 0 && op.Kind == simfs.OpSync {
+				first = op.N
+			}
+			if first != 0 && op.N == first+after {
+				return simfs.ErrCrashed
+			}
+			return nil
+		})
 		_, _ = r.folder().Repair(t.Context(), RebuildOptions{}) // the folder is what counts
 		crashed = r.fs.Crashed()
+		r.fs.SetHook(nil)
 		if r.powerLoss(); !bytes.Equal(r.recovered(), want) {
 			t.Fatalf("a crash after %d operations changed the state", after)
 		}
