@@ -150,7 +150,7 @@ func writeRecordJSON(out *bufio.Writer, r *executor.Record) error {
 		fields = append(fields, logField{"lsn", r.LSN})
 	}
 	fields = append(append(fields, logField{"slot", r.Frame.Slot}), own...)
-	out.WriteString(`{"result":"ok"`)
+	fmt.Fprint(out, `{"result":"ok"`)
 	for _, field := range append(fields, logField{"file", r.Frame.File}, logField{"offset", r.Frame.Offset}) {
 		value, err := json.Marshal(field.value)
 		if err != nil {
