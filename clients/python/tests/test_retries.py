@@ -156,6 +156,16 @@ def test_a_retry_after_the_window_never_runs(connect, proxy, admin, sidecar):
     assert (late.code, is_free(admin, "a")) == ("retry_window_passed", True)
 
 
+@pytest.mark.allocdb("--retry-window=1s")
+def test_a_first_attempt_that_is_delayed_past_the_window_starts_again(connect, proxy):
+    def delay(connection, request):
+        proxy.later(1.1, lambda: connection.to_server(request.frame))
+
+    route = proxy.route(on_request=first("create", delay))
+    assert not connect(route.path).create("a").replayed
+    assert route.seen("create")[0].first_slot + 100 < route.seen("create")[1].first_slot
+
+
 def test_a_retry_lowers_its_first_slot_to_a_restarted_clock(connect, proxy):
     def ahead(connection, request, frame):
         connection.to_client(frame[:18] + struct.pack("<Q", 10**9) + frame[26:])

@@ -302,8 +302,12 @@ class Session:
             call.waiting_id = 0  # the write's stored result tells how the wait ended
             self._retry_later(call, now)
         elif code == "retry_window_passed":
-            call.unsure = True
-            self.finish(call, call.given_up("the sidecar's retry window has passed", code))
+            if call.serial is None or call.unsure or call.waited:
+                call.unsure = True
+                self.finish(call, call.given_up("the sidecar's retry window has passed", code))
+            else:  # every attempt is known to have done nothing, so the next is as good as a first
+                self._retry_later(call, now)
+                call.first_slot = slot
         else:
             error = _explain.refusal(command, code, welcome, _replies.outcome_index(body))
             error.reservation, error.replayed = reservation, bool(flags & 1)
