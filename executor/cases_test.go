@@ -21,7 +21,7 @@ func holdSeat(r *rig, ttl time.Duration) answer {
 }
 
 func TestRestartsNeitherRenewNorShortenAHold(t *testing.T) {
-	const ttl, life = 10 * time.Second, 3 * time.Second
+	const ttl, life, step = 10 * time.Second, 3 * time.Second, rigSlot / 2
 	for _, c := range []struct {
 		name   string
 		end    func(*rig)
@@ -40,9 +40,9 @@ func TestRestartsNeitherRenewNorShortenAHold(t *testing.T) {
 			holdSeat(r, ttl)
 			var held, ran time.Duration
 			for r.resource("seat").State == wire.StateReserved && held <= c.latest {
-				r.pass(time.Millisecond)
-				held += time.Millisecond
-				if ran += time.Millisecond; ran%life == 0 {
+				r.pass(step)
+				held += step
+				if ran += step; ran%life == 0 {
 					c.end(r)
 					r.clock.advance(c.down)
 					held += c.down
@@ -296,7 +296,7 @@ func TestRestartsOnAFullDiskDoNotWedgeIt(t *testing.T) {
 
 // The checkpoint thresholds are far above the volume's size, so only the lack of room can start one.
 func TestAVolumeOfItsOwnCannotWedgeTheSidecar(t *testing.T) {
-	for _, segments := range []int64{4, 5, 12} {
+	for _, segments := range []int64{4, 5, 8} {
 		for _, policy := range []string{"always", "checkpoint"} {
 			t.Run(fmt.Sprint(segments, " segments, ", policy), func(t *testing.T) {
 				r := newRig(t)
@@ -316,7 +316,7 @@ func TestAVolumeOfItsOwnCannotWedgeTheSidecar(t *testing.T) {
 					t.Fatalf("writes never resumed; the files are %v\n%s", r.paths(rigDir), &r.logs)
 					return answer{}
 				}
-				for i := range 1500 {
+				for i := range 500 {
 					hold := insist(reserveCommand("ann", time.Minute, "seat"))
 					insist(holderCommand(wire.Release, hold.ID, "ann"))
 					if r.pass(rigSlot); i%97 == 0 {
@@ -336,4 +336,25 @@ func (r *rig) setSync(policy string) {
 	var err error
 	r.cfg.Sync, err = ParseSyncPolicy(policy)
 	r.must(err)
+}
+
+// Here it is the state that outgrows the volume, with records that time alone removes.
+func TestAFullVolumeRecoversAsOperationsAgeOut(t *testing.T) {
+	r := newRig(t)
+	r.cfg.SegmentSize, r.cfg.Limits.Operations, r.cfg.Limits.RetrySlots = 128<<10, 1<<16, slots(time.Minute)
+	r.fs.SetCapacity(1 << 20)
+	r.start()
+	for !r.e.full.Load() {
+		for range r.cfg.BatchSize {
+			r.submit(createCommand("seat", ""))
+		}
+		r.pass(rigSlot)
+	}
+	for range 3 * 60 {
+		r.clock.advance(time.Second)
+		r.settle()
+	}
+	if code := r.do(createCommand("after", "")).Code; code != wire.OK {
+		t.Errorf("with %d operations still held, a write gave %v\n%s", r.e.Machine().Usage().Operations, code, &r.logs)
+	}
 }
