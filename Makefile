@@ -8,7 +8,7 @@ BINARY := $(CURDIR)/bin/allocdb-sidecar
 VENV := $(CURDIR)/.venv
 GOLANGCI_LINT := $(CURDIR)/.tools/$(GOLANGCI_LINT_VERSION)/golangci-lint
 
-.PHONY: build run test test-go test-python lint lint-go lint-python tools soak mutants bench-go bench-peers clean
+.PHONY: build run test test-go test-python image test-image test-deploy lint lint-go lint-python tools soak mutants bench-go bench-peers clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o $(BINARY) ./cmd/allocdb-sidecar
@@ -25,18 +25,29 @@ test-go: build
 test-python: build $(VENV)/installed
 	cd clients/python && ALLOCDB_BINARY=$(BINARY) $(VENV)/bin/pytest -q
 
+image:
+	VERSION=$(VERSION) deploy/build-image.sh
+
+# Needs podman and runc, or docker.
+test-image:
+	go test -count=1 -tags image ./deploy
+
+# Needs promtool and systemd-analyze.
+test-deploy: build $(VENV)/deploy-installed
+	ALLOCDB_BINARY=$(BINARY) go test -count=1 -tags deploy ./deploy
+
 lint: lint-go lint-python
 
 lint-go: $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l $$(go list -f '{{.Dir}}' ./...) bench) && test -z "$$unformatted" || { echo "not gofmt-ed: $$unformatted"; exit 1; }
-	go vet ./...
-	$(GOLANGCI_LINT) run ./...
-	cd bench && go vet ./... && $(GOLANGCI_LINT) run ./...
+	go vet -tags image,deploy ./...
+	$(GOLANGCI_LINT) run --build-tags image,deploy ./...
+	cd bench && go vet -tags peers ./... && $(GOLANGCI_LINT) run --build-tags peers ./...
 
 lint-python: $(VENV)/installed
 	cd clients/python && $(VENV)/bin/ruff check . && $(VENV)/bin/ruff format --check . && $(VENV)/bin/mypy --strict src
 
-tools: $(GOLANGCI_LINT) $(VENV)/installed
+tools: $(GOLANGCI_LINT) $(VENV)/deploy-installed
 
 $(GOLANGCI_LINT):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
@@ -44,6 +55,10 @@ $(GOLANGCI_LINT):
 $(VENV)/installed: clients/python/requirements-dev.txt clients/python/pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r clients/python/requirements-dev.txt -e clients/python
+	touch $@
+
+$(VENV)/deploy-installed: $(VENV)/installed deploy/requirements.txt
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r deploy/requirements.txt
 	touch $@
 
 soak:

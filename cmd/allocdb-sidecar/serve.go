@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"math"
+	"net"
 	"os"
 	"os/signal"
 	"runtime"
@@ -18,6 +19,7 @@ import (
 	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/internal/monitor"
 	"github.com/allocdb/allocdb/internal/server"
+	"github.com/allocdb/allocdb/internal/vfs"
 )
 
 // After a storage failure, clients and probes are told so for this long before the exit.
@@ -93,7 +95,7 @@ func (c *serveCmd) serve(logger *slog.Logger) error {
 
 	// The listeners come first, so that probes are answered during a long recovery.
 	socket := cmp.Or(c.Socket, allocdb.DefaultSocket())
-	listener, err := server.Listen(socket, fs.FileMode(c.SocketMode))
+	listener, err := onceFree(func() (net.Listener, error) { return server.Listen(socket, fs.FileMode(c.SocketMode)) })
 	if err != nil {
 		return err
 	}
@@ -115,7 +117,7 @@ func (c *serveCmd) serve(logger *slog.Logger) error {
 			"open_files", descriptors, "needed", c.MaxConnections+spareDescriptors, "connections", serverCfg.MaxConnections)
 	}
 
-	exec, err := executor.Open(ctx, cfg)
+	exec, err := onceFree(func() (*executor.Executor, error) { return executor.Open(ctx, cfg) })
 	if err != nil {
 		srv.Close()
 		if errors.Is(err, context.Canceled) {
@@ -138,6 +140,17 @@ func (c *serveCmd) serve(logger *slog.Logger) error {
 	}
 	logger.Info("stopped", "applied_lsn", exec.Reply().LSN)
 	return nil
+}
+
+// onceFree gives a predecessor that has just been killed a moment to let go of
+// the socket or the data folder: the kernel frees its memory first.
+func onceFree[T any](take func() (T, error)) (T, error) {
+	for deadline := time.Now().Add(time.Second); ; time.Sleep(20 * time.Millisecond) {
+		taken, err := take()
+		if inUse := errors.Is(err, server.ErrInUse) || errors.Is(err, vfs.ErrLocked); !inUse || time.Now().After(deadline) {
+			return taken, err
+		}
+	}
 }
 
 // spareDescriptors are kept from clients, who could otherwise leave none for the

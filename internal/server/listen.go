@@ -16,6 +16,9 @@ import (
 
 const maxSocketPath = len(unix.RawSockaddrUnix{}.Path) - 1
 
+// ErrInUse means that another process listens on the socket.
+var ErrInUse = errors.New("in use by another process")
+
 // Listen makes the socket, with exactly this mode. It replaces a socket that
 // nothing listens on, and never anything else. Closing the listener removes it.
 func Listen(path string, mode fs.FileMode) (net.Listener, error) {
@@ -111,7 +114,7 @@ func removeStale(path string) error {
 	case !errors.Is(err, unix.EAGAIN):
 		return fmt.Errorf("can't tell whether the socket %s is in use: %w", path, err)
 	}
-	return fmt.Errorf("the socket %s is in use by another process; stop that, or choose another --socket", path)
+	return fmt.Errorf("the socket %s is %w; stop that, or choose another --socket", path, ErrInUse)
 }
 
 // bind sets the mode before it listens, so nobody gets in under the umask's.
