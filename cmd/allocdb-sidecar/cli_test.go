@@ -378,3 +378,15 @@ func TestCLIHintsCanBePasted(t *testing.T) {
 		}
 	}
 }
+
+func TestCLIWatchSaysWhenItHasMissedEvents(t *testing.T) {
+	t.Parallel()
+	s, db := cliSidecar(t, 2)
+	if _, err := db.Checkpoint(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	s.Restart()
+	if got := cliStart(t, s, "watch", "--from=1", "--json").object(exitFailed); got["result"] != "watch_lagged" {
+		t.Errorf("got %v", got)
+	}
+}

@@ -77,6 +77,9 @@ func (c *createCmd) fromList(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if len(names) == 0 {
+		warnf("the list has no names")
+	}
 	db, err := c.dial(ctx)
 	if err != nil {
 		return err

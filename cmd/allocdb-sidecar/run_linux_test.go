@@ -333,3 +333,14 @@ func TestRunOnATerminal(t *testing.T) {
 		}
 	})
 }
+
+func TestRunCommandNeverStartsIfRunDiesFirst(t *testing.T) {
+	t.Parallel()
+	for latch, want := range map[string]string{"": "", "\x01": "started\n"} {
+		gate := exec.Command(sidecartest.Binary(t), "run-gate", "0", "/bin/sh", "sh", "-c", "echo started")
+		gate.Stdin = strings.NewReader(latch)
+		if got, _ := gate.Output(); string(got) != want {
+			t.Errorf("after %q and the end of the pipe, got %q, want %q", latch, got, want)
+		}
+	}
+}
