@@ -37,7 +37,7 @@ type checkpointer struct {
 	position  log.Position // of newest
 	written   int64        // what log.Written was then; negative if that was before this run
 	notBefore time.Duration
-	failed    bool
+	retryAt   time.Duration // the same, while a checkpoint would make room for writes
 	piece     []byte
 }
 
@@ -89,8 +89,8 @@ func (c *checkpointer) idle() time.Duration {
 	switch {
 	case c.e.stopCode() != wire.OK, !freesRoom && c.debt() < 1:
 		return park.Forever
-	case freesRoom && !c.failed:
-		return 0
+	case freesRoom:
+		return max(0, c.retryAt-c.e.clock.now())
 	}
 	return max(0, c.notBefore-c.e.clock.now())
 }
@@ -105,12 +105,13 @@ func (c *checkpointer) step() bool {
 	}
 	e, began := c.e, c.e.Uptime()
 	err := c.checkpoint()
-	c.notBefore, c.failed = e.clock.now()+e.cfg.CheckpointInterval, err != nil
+	c.notBefore, c.retryAt = e.clock.now()+e.cfg.CheckpointInterval, 0
 	if err == nil {
 		e.stats.checkpointed(c.newest.LSN, began, e.Uptime())
 		e.cfg.Logger.Debug("checkpoint", "lsn", c.newest.LSN, "bytes", c.newest.Size)
 	} else if c.interrupted() == nil {
-		c.notBefore = max(c.notBefore, e.clock.now()+checkpointRetry)
+		c.retryAt = e.clock.now() + checkpointRetry
+		c.notBefore = max(c.notBefore, c.retryAt)
 		e.stats.checkpointFailures.Add(1)
 		e.cfg.Logger.Error("a checkpoint failed; serving goes on, and the log grows until one succeeds", "error", err)
 	}

@@ -2,7 +2,9 @@ package sim
 
 import (
 	"testing"
+	"time"
 
+	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -53,4 +55,23 @@ func TestAWatchCannotStartInsideAFutureCommand(t *testing.T) {
 		ask(&request{query: wire.Query{Kind: wire.Watch, From: wire.EventPosition{LSN: w.oracle.LSN + 1, Index: 1}}})
 		w.do(wire.Command{Kind: wire.Create, Name: []byte("a")})
 	}, "code: fence_not_applied")
+}
+
+func TestAFullVolumeRetriesAFailedCheckpointSoon(t *testing.T) {
+	script(t, func(w *world, _ func(*request)) {
+		w.stop()
+		w.cfg.CheckpointInterval, w.disk.volume = time.Hour, 256<<10
+		w.disk.free()
+		w.resume()
+		for w.exec.Status().AcceptingWrites {
+			w.traffic.act()
+			w.step(executor.StageSequence)
+			w.step(executor.StageApply)
+			w.step(executor.StagePrepare)
+		}
+		w.disk.arm(ioFaults[0], 1)
+		w.disk.repeats = 0
+		w.step(executor.StageCheckpoint)
+		w.expectService()
+	}, "code: storage_full")
 }
