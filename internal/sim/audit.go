@@ -18,6 +18,7 @@ var listKinds = []wire.Kind{wire.ListResources, wire.ListReservations, wire.List
 // view is some of the sidecar's records.
 type view struct {
 	encoded      []string
+	labels       []func() string // of those, for messages
 	resources    []wire.Resource
 	reservations []wire.Reservation
 }
@@ -26,13 +27,19 @@ func (v *view) decode(kind wire.Kind, b []byte) (err error) {
 	for rest := b; len(b) > 0 && err == nil; b = rest {
 		switch kind {
 		case wire.ListResources:
-			v.resources = append(v.resources, wire.Resource{})
-			rest, err = v.resources[len(v.resources)-1].Decode(b)
+			var r wire.Resource
+			rest, err = r.Decode(b)
+			v.resources = append(v.resources, r)
+			v.labels = append(v.labels, func() string { return fmt.Sprintf("resource %.8q, %v for %d", r.Name, r.State, r.ReservationID) })
 		case wire.ListReservations:
-			v.reservations = append(v.reservations, wire.Reservation{})
-			rest, err = v.reservations[len(v.reservations)-1].Decode(b)
+			var r wire.Reservation
+			rest, err = r.Decode(b)
+			v.reservations = append(v.reservations, r)
+			v.labels = append(v.labels, func() string { return fmt.Sprintf("reservation %d, %v", r.ID, r.State) })
 		default:
-			rest, err = new(wire.Pool).Decode(b)
+			var p wire.Pool
+			rest, err = p.Decode(b)
+			v.labels = append(v.labels, func() string { return fmt.Sprintf("pool %.8q", p.Name) })
 		}
 		v.encoded = append(v.encoded, string(b[:len(b)-len(rest)]))
 	}
@@ -58,9 +65,9 @@ func (w *world) compareState() {
 	if err := have.check(); err != nil {
 		w.failf("%v, at LSN %d", err, m.LSN())
 	}
-	for _, record := range have.encoded {
+	for i, record := range have.encoded {
 		if _, ok := want[record]; !ok {
-			w.failf("wrong state at LSN %d: the model has no record %q", m.LSN(), record)
+			w.failf("wrong state at LSN %d: the model disagrees about %s", m.LSN(), have.labels[i]())
 		}
 	}
 	if used := w.oracle.Usage(); len(have.encoded) != len(want) || used != model.Usage(m.Usage()) {

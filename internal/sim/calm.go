@@ -71,8 +71,8 @@ func (w *world) do(c wire.Command) (code wire.Code, lsn uint64) {
 		w.settle()
 		return op.inFlight == 0 && !op.last.IsFailure()
 	}) {
-		w.failf("stuck: 10 s after the last fault, with %d of %d bytes in use, a write still gets %v",
-			w.disk.Used(), w.disk.capacity, op.last)
+		w.failf("stuck: 10 s after the last fault a write still gets %v; of %d bytes, these are in use: %v",
+			op.last, w.disk.capacity, w.files())
 	}
 	return op.last, conn.lastLSN
 }

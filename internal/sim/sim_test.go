@@ -37,12 +37,12 @@ func TestSeeds(t *testing.T) {
 	}
 	// A workload that stopped reaching something would pass for the wrong reason.
 	missing := mustHappen()
-	for seed := uint64(1); seed <= *seeds || len(missing) > 0; seed++ {
+	for seed := uint64(1); seed <= *seeds || len(missing) > 0 && !t.Failed(); seed++ {
 		if seed > *seeds+300 {
 			t.Fatalf("no seed reached %q", missing)
 		}
 		if _, err := Run(seed, counts, nil); err != nil {
-			t.Fatal(err)
+			t.Error(err) // another seed may show the same fault more plainly
 		}
 		missing = slices.DeleteFunc(missing, func(event string) bool { return counts[event] > 0 })
 	}

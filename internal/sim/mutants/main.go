@@ -1,6 +1,6 @@
 // Command mutants shows that the simulator can fail. It breaks the sidecar in
 // one small way at a time, through a build overlay that leaves the checkout
-// alone, and requires the simulator's first 200 seeds to say what is wrong.
+// alone, and requires the simulator's first 60 seeds to say what is wrong.
 //
 //	go run ./internal/sim/mutants [NAME...]
 package main
@@ -56,7 +56,7 @@ func run(names []string) error {
 
 func simulate(root string, flags ...string) ([]byte, error) {
 	args := append([]string{"test", "-count=1", "-vet=off", "-run", "^TestSeeds$"}, flags...)
-	cmd := exec.Command("go", append(args, "./internal/sim", "-seeds", "200")...)
+	cmd := exec.Command("go", append(args, "./internal/sim", "-seeds", "60")...)
 	cmd.Dir = root
 	return cmd.CombinedOutput()
 }

@@ -10,7 +10,7 @@ type mutant struct {
 }
 
 var mutants = []mutant{
-	{"no-commit-sync", "lost acknowledged write|lost durable write|a crash left a log", []edit{
+	{"no-commit-sync", "lost acknowledged write", []edit{
 		{"log/writer.go", "return vfs.Direct | vfs.SyncData", "return vfs.Direct"},
 	}},
 	{"no-snapshot-sync", "damaged snapshot|the sidecar does not start", []edit{
@@ -19,16 +19,10 @@ var mutants = []mutant{
 	{"no-directory-sync", "lost acknowledged write|lost durable write|a crash left a log", []edit{
 		{"log/rotate.go", "if err := w.fs.SyncDir(w.dir); err != nil {", "if err := error(nil); err != nil {"},
 	}},
-	// The batch goes to the applier first. A failed append then ends the process.
+	// Every batch is still synced, but only after the applier has been given it.
 	{"reply-before-sync", "lost acknowledged write", []edit{
-		{"executor/sequencer.go", "	var err error\n	if f.End, err = s.e.log.Append(", `	var err error
-	if f.Type == log.Commands && f.Count > 0 && !s.e.log.NeedsSpare() && end.Offset+16384 < s.e.cfg.SegmentSize {
-		s.e.pipe.send()
-		s.sent = true
-	}
-	if f.End, err = s.e.log.Append(`},
-		{"executor/sequencer.go", "	s.e.pipe.send()\n	s.e.applier", "	if !s.sent {\n		s.e.pipe.send()\n	}\n	s.sent = false\n	s.e.applier"},
-		{"executor/sequencer.go", "type sequencer struct {", "type sequencer struct {\n	sent bool"},
+		{"executor/config.go", "Durability: c.Sync.durability", "Durability: log.Deferred"},
+		{"executor/sequencer.go", "s.e.pipe.send()\n", "s.e.pipe.send()\nif !s.e.cfg.Sync.weak() { s.sync() }\n"},
 	}},
 	{"expiry-one-slot-early", "early expiry", []edit{
 		{"executor/state/lifecycle.go", "m.slot <= deadline {", "m.slot < deadline {"},
@@ -39,13 +33,13 @@ var mutants = []mutant{
 	{"waiter-overtaken", "waiter overtaken", []edit{
 		{"executor/state/wait.go", "named == 0 || pooled != 0 && m.reservations.At(pooled).id < m.reservations.At(named).id", "named == 0"},
 	}},
-	{"retry-after-window", "wrong reply|wrong state", []edit{
+	{"retry-after-window", "wrong (reply|state)", []edit{
 		{"executor/state/operation.go", "Slot(c.FirstSlot) < m.horizon", "false"},
 	}},
 	{"ids-reissued", "reissued id", []edit{
 		{"executor/sequencer.go", "s.lost > 0 {", "false {"},
 	}},
-	{"wall-clock-trusted", "early (expiry|time-out)", []edit{
+	{"wall-clock-trusted", "early expiry", []edit{
 		{"executor/slotclock.go", "min(boot-last.boot, wall-last.wall, endOfTime)", "min(wall-last.wall, endOfTime)"},
 	}},
 }
