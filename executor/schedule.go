@@ -73,11 +73,17 @@ func (a *applier) tick() {
 		}
 	}
 	if a.machine.Timed() {
+		if !full {
+			s.clock = min(s.clock, a.now+lastClockGap)
+		}
 		if a.now >= s.clock {
-			s.clockGap = min(2*s.clockGap, lastClockGap)
-			if s.clock = a.now + s.clockGap; !full {
-				a.e.sequencer.ask(choreClock)
+			// On a full disk the gap goes on doubling. That takes few frames, and still
+			// ages out the records that may be what makes a snapshot too large.
+			if s.clockGap *= 2; !full {
+				s.clockGap = min(s.clockGap, lastClockGap)
 			}
+			s.clock = a.now + s.clockGap
+			a.e.sequencer.ask(choreClock)
 		}
 		s.next = min(s.clock, a.proposeDue(full))
 	} else {

@@ -42,10 +42,10 @@ const closed = 1 << 62
 
 func cellsFor(size int) uint64 { return uint64(max(size-1, 0)/CellSize + 1) }
 
-// New returns a ring that takes entries of up to maxSize bytes as long as fewer
-// than capacity cells are in use.
+// New returns a ring for entries of up to maxSize bytes. It is full when capacity
+// cells are in use, and may be so a little sooner for an entry of several cells.
 func New[T any](capacity, maxSize int) *Ring[T] {
-	cells := uint64(1) << bits.Len64(uint64(capacity)+cellsFor(maxSize)-2)
+	cells := uint64(1) << bits.Len64(max(uint64(capacity), 2*cellsFor(maxSize))-1)
 	return &Ring[T]{
 		cells:    make([]cell[T], cells),
 		data:     make([]byte, cells*CellSize+uint64(maxSize)),
@@ -59,11 +59,11 @@ func (r *Ring[T]) Push(tag T, data []byte) bool {
 	for {
 		// Loaded in this order, head can have passed a stale tail, but the
 		// ring never looks fuller than it was.
-		at := r.tail.Load()
-		if int64(at-r.head.Load()) >= int64(r.capacity) {
+		at, cells := r.tail.Load(), cellsFor(len(data))
+		if used := int64(at - r.head.Load()); used >= int64(r.capacity) || used+int64(cells) > int64(len(r.cells)) {
 			return false
 		}
-		if r.tail.CompareAndSwap(at, at+cellsFor(len(data))) {
+		if r.tail.CompareAndSwap(at, at+cells) {
 			copy(r.data[(at&r.mask)*CellSize:], data)
 			c := &r.cells[at&r.mask]
 			c.size, c.tag = uint32(len(data)), tag
