@@ -24,7 +24,7 @@ type view struct {
 }
 
 func (v *view) decode(kind wire.Kind, b []byte) (err error) {
-	for rest := b; len(b) > 0 && err == nil; b = rest {
+	for rest := []byte(nil); len(b) > 0 && err == nil; b = rest {
 		switch kind {
 		case wire.ListResources:
 			var r wire.Resource

@@ -147,7 +147,7 @@ func (w *world) expectNoDeadlock() {
 func (w *world) expectTidyDisk() {
 	for range 2 {
 		w.expectService()
-		_ = w.checkpoint() // on a sound disk it fails the run by itself
+		w.checkpoint()
 	}
 	w.step(executor.StagePrepare)
 	var segments, snapshots int

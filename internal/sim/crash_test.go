@@ -43,11 +43,10 @@ func (w *world) commit() {
 // they go, and is recovered after a power loss and after a stop.
 func (w *world) life(phase *string) {
 	commits := func() {
-		for range 4 {
+		for segments := w.exec.Status().LogSegments; w.exec.Status().LogSegments == segments; {
 			w.commit()
 		}
 	}
-	checkpoint := func() { _ = w.checkpoint() } // on a sound disk an error fails the run
 	interrupt := func() {
 		for w.disk.arm(crash, 1); w.alive(); {
 			w.commit()
@@ -58,9 +57,9 @@ func (w *world) life(phase *string) {
 		phase string
 		run   func()
 	}{
-		{"first start", w.start}, {"commit", commits}, {"commit", commits}, {"checkpoint", checkpoint},
-		{"commit", commits}, {"checkpoint", checkpoint}, {"commit", interrupt}, {"recovery", w.start},
-		{"checkpoint", checkpoint}, {"stop", w.stop}, {"recovery", w.start},
+		{"first start", w.start}, {"commit", commits}, {"checkpoint", w.checkpoint},
+		{"commit", commits}, {"checkpoint", w.checkpoint}, {"commit", interrupt}, {"recovery", w.start},
+		{"checkpoint", w.checkpoint}, {"stop", w.stop}, {"recovery", w.start},
 	} {
 		*phase = step.phase
 		step.run()

@@ -61,6 +61,9 @@ func (d *disk) disarm() { d.countdown = 0 }
 
 func (d *disk) fill() {
 	d.capacity = d.Used() + 1 + d.w.rand.Int64N(pick[int64](d.w, 512, 40<<10, 120<<10))
+	if d.volume != 0 {
+		d.capacity = min(d.capacity, d.volume)
+	}
 	d.limit()
 	d.w.note("fault: disk filled")
 }

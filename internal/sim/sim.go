@@ -195,7 +195,8 @@ func (w *world) settle() {
 }
 
 // checkpoint asks for a checkpoint and takes it.
-func (w *world) checkpoint() (err error) {
+func (w *world) checkpoint() {
+	var err error
 	answered, faults := w.journal.shown, w.disk.faults
 	w.exec.Checkpoint(func(info snap.Info, failure error) {
 		if err = failure; err != nil || !w.alive() {
@@ -211,7 +212,6 @@ func (w *world) checkpoint() (err error) {
 	if err != nil && w.alive() && faults == w.disk.faults && w.disk.capacity == 0 && w.exec.Health() == 0 {
 		w.failf("a checkpoint failed on a sound disk: %v", err)
 	}
-	return err
 }
 
 func (w *world) misfortune() {

@@ -109,7 +109,10 @@ func TestSoak(t *testing.T) {
 	}()
 	for seed, reported := first, began; time.Since(began) < *soak || counts["crashes"] < wanted; seed++ {
 		if _, err := Run(seed, counts, nil); err != nil {
-			t.Fatal(err)
+			t.Error(err)
+			if counts["seeds that failed"]++; counts["seeds that failed"] == 10 {
+				break
+			}
 		}
 		if time.Since(reported) > 30*time.Second {
 			reported = time.Now()
