@@ -68,7 +68,8 @@ func (e *Executor) resume(found *recovery) (err error) {
 }
 
 func (e *Executor) openFiles(found *recovery) (err error) {
-	cfg := &e.cfg
+	cfg, options := &e.cfg, e.cfg.logOptions()
+	options.KeepFree = e.checkpointRoom
 	if found.scan.Empty {
 		source := cfg.Rand
 		if source == nil {
@@ -77,11 +78,11 @@ func (e *Executor) openFiles(found *recovery) (err error) {
 		if _, err := io.ReadFull(source, e.store[:]); err != nil {
 			return fmt.Errorf("making a store id: %w", err)
 		}
-		e.log, err = log.Create(cfg.FS, logDir(cfg.Dir), cfg.logOptions(), e.store, 0, 0)
+		e.log, err = log.Create(cfg.FS, logDir(cfg.Dir), options, e.store, 0, 0)
 		return err
 	}
 	e.store = found.scan.Store
-	if e.log, err = log.Open(cfg.FS, logDir(cfg.Dir), cfg.logOptions(), found.scan); err != nil {
+	if e.log, err = log.Open(cfg.FS, logDir(cfg.Dir), options, found.scan); err != nil {
 		return err
 	}
 	if found.loaded.Path != "" {

@@ -67,19 +67,24 @@ func (p *preparer) room() error {
 	if err != nil {
 		return nil // then the writes themselves will tell
 	}
-	// A checkpoint needs room for a third snapshot, and the two before it may
-	// have to catch up with the state first. The rest is for what arrives
-	// before the next look.
-	snapshot := e.stats.snapshotSize.Load()
-	need := max(snapshot, 3*snapshot-e.checkpointer.keptBytes.Load()) + e.cfg.SegmentSize/2
+	// The half segment is for what arrives before the next look.
+	need := e.checkpointRoom() + e.cfg.SegmentSize/2
 	if e.log.NeedsSpare() {
 		need += e.cfg.SegmentSize
 	}
-	// A snapshot that is being written is using the room that was kept for it.
-	if free += min(snapshot, e.checkpointer.writingBytes.Load()); free < need {
+	if free < need {
 		return fmt.Errorf("%s has %d bytes free, and the next segment (--segment-size) and checkpoint need %d", e.cfg.Dir, free, need)
 	}
 	return nil
+}
+
+// checkpointRoom is the free space that not even the log may take, or nothing
+// could ever shorten it. A checkpoint needs room for a third snapshot, and the
+// two before it may have to catch up with the state first.
+func (e *Executor) checkpointRoom() int64 {
+	snapshot := e.stats.snapshotSize.Load()
+	// A snapshot that is being written is using the room that was kept for it.
+	return max(snapshot, 3*snapshot-e.checkpointer.keptBytes.Load()) - min(snapshot, e.checkpointer.writingBytes.Load())
 }
 
 func (p *preparer) idle() time.Duration {

@@ -108,6 +108,8 @@ type Options struct {
 	SegmentSize int64 // rounded down to a multiple of 4 KiB
 	Durability  Durability
 	Rand        io.Reader // the source of salts; nil means crypto/rand
+	// KeepFree, if set, says how many bytes a new segment must leave free. Any goroutine may call it.
+	KeepFree func() int64
 }
 
 func (o Options) validate() error {

@@ -51,10 +51,14 @@ func (w *Writer) fillSpare(size int64) (filled int64, err error) {
 	if err := vfs.RemoveIfPresent(w.fs, w.sparePath); err != nil {
 		return 0, err
 	}
+	need := size
+	if w.keepFree != nil {
+		need += w.keepFree()
+	}
 	// Finding out by trying would take the last bytes from everyone else, on
 	// every retry. If the question fails, the writes will answer it.
-	if free, err := w.fs.Free(w.dir); err == nil && free < size {
-		return 0, fmt.Errorf("%s has %d bytes free and needs %d: %w", w.dir, free, size, syscall.ENOSPC)
+	if free, err := w.fs.Free(w.dir); err == nil && free < need {
+		return 0, fmt.Errorf("%s has %d bytes free and needs %d: %w", w.dir, free, need, syscall.ENOSPC)
 	}
 	f, err := w.fs.Open(w.sparePath, vfs.Create|vfs.Direct)
 	if err != nil {

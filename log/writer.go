@@ -22,6 +22,7 @@ type Writer struct {
 	segmentSize int64
 	durability  Durability
 	rand        io.Reader
+	keepFree    func() int64
 
 	// Owned by the appending goroutine.
 	file    vfs.File
@@ -58,6 +59,7 @@ func newWriter(fsys vfs.FS, dir string, o Options) (*Writer, error) {
 		segmentSize: alignDown(o.SegmentSize, blockSize),
 		durability:  o.Durability,
 		rand:        o.Rand,
+		keepFree:    o.KeepFree,
 		// A deferred frame can start inside a block, and so touch one more.
 		buf: vfs.AlignedBuffer(int(alignUp(frameSize(int64(MaxPayload(o.SegmentSize))), blockSize) + blockSize)),
 	}

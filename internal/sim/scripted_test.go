@@ -75,3 +75,15 @@ func TestAFullVolumeRetriesAFailedCheckpointSoon(t *testing.T) {
 		w.expectService()
 	}, "code: storage_full")
 }
+
+func TestRestartsLeaveTheRoomForACheckpoint(t *testing.T) {
+	script(t, func(w *world, _ func(*request)) {
+		w.disk.volume = 6 * w.cfg.SegmentSize
+		w.disk.free()
+		for range 60 { // each takes a block of the log, and none lives to take a checkpoint
+			w.afterExit()
+			w.start()
+		}
+		w.expectService()
+	}, "checkpoints")
+}
