@@ -73,13 +73,15 @@ func (e *Executor) Run(ctx context.Context) error {
 	var background, sequencing, applying crew
 	background.start(e.preparer.parker, e.preparer.step, e.preparer.idle)
 	background.start(e.checkpointer.parker, e.checkpointer.step, e.checkpointer.idle)
-	sequencing.start(e.sequencer.parker, e.sequencer.step, func() time.Duration { return park.Forever })
+	e.sequencer.role.Unlock()
+	sequencing.start(e.sequencer.parker, e.sequencer.run, func() time.Duration { return park.Forever })
 	go func() {
 		// In this order, since a checkpoint waits for the other two stages.
 		<-ctx.Done()
 		e.refuse(wire.ShuttingDown)
 		background.stop()
 		sequencing.stop()
+		e.sequencer.role.Lock()
 		applying.stop()
 		e.applier.parker.Wake()
 	}()

@@ -2,6 +2,7 @@ package executor
 
 import (
 	"errors"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -33,7 +34,8 @@ const (
 const smallestCommand = lengthSize + 9
 
 // sequencer gives commands their LSNs and slot, and makes them durable. A batch
-// is whatever arrived while the last one was being synced.
+// is whatever arrived while the last one was being synced. It is a role: its own
+// goroutine plays it for the other stages, and a caller of Commit for clients.
 type sequencer struct {
 	e          *Executor
 	parker     *park.Goroutine
@@ -44,13 +46,15 @@ type sequencer struct {
 	begun      atomic.Bool // the preamble is logged
 	retry      atomic.Bool // there may now be room for it
 
-	lost      uint32 // LSNs that the last run may have issued and lost
-	atRisk    uint32 // as many for this run
-	unsynced  uint32 // commands
-	blocked   bool   // the preamble found the disk full
-	nextCheck int64  // log bytes at which to wake the background stages
-	nextLSN   uint64 // or the LSN
-	err       error  // why the engine halted
+	role      sync.Mutex  // guards the rest, and the log's end
+	wanted    atomic.Bool // there is work that the role's holder may not have seen
+	lost      uint32      // LSNs that the last run may have issued and lost
+	atRisk    uint32      // as many for this run
+	unsynced  uint32      // commands
+	blocked   bool        // the preamble found the disk full
+	nextCheck int64       // log bytes at which to wake the background stages
+	nextLSN   uint64      // or the LSN
+	err       error       // why the engine halted
 }
 
 func (s *sequencer) init(e *Executor, found *recovery) {
@@ -63,6 +67,7 @@ func (s *sequencer) init(e *Executor, found *recovery) {
 		owed |= choreLimits
 	}
 	s.chores.Store(uint32(owed))
+	s.role.Lock() // until Run, and again after it
 	if e.cfg.Sync.weak() {
 		// Rotation syncs, so only one segment is at risk. The present one may be of another size.
 		present, _ := e.log.Usage()
@@ -74,6 +79,16 @@ func (s *sequencer) init(e *Executor, found *recovery) {
 func (s *sequencer) ask(c chore) {
 	s.chores.Or(uint32(c))
 	s.parker.Wake()
+}
+
+// run steps until there is no work, unless another goroutine is doing that. It reports none left.
+func (s *sequencer) run() bool {
+	for s.wanted.Store(true); s.wanted.Load() && s.role.TryLock(); s.role.Unlock() {
+		s.wanted.Store(false)
+		for s.step() {
+		}
+	}
+	return false
 }
 
 func (s *sequencer) step() bool {

@@ -52,7 +52,7 @@ func (e *Executor) Uptime() time.Duration { return time.Since(e.started) }
 
 // Submit queues the body of a write that wire.Validator accepts. Unless it
 // returns OK, nothing was queued, and the code is the caller's to send. It
-// never blocks. Call WakeWrites after a run of them.
+// never blocks. Call Commit after a run of them.
 func (e *Executor) Submit(r Request, body []byte) wire.Code {
 	switch {
 	case len(body) > e.sequencer.maxCommand:
@@ -83,8 +83,10 @@ func (e *Executor) whyNot() wire.Code {
 	return wire.Overloaded
 }
 
-// WakeWrites starts work on what was submitted.
-func (e *Executor) WakeWrites() { e.sequencer.parker.Wake() }
+// Commit logs what was submitted. If another goroutine is logging, it leaves
+// that to it and returns at once. Otherwise the caller becomes the sequencer,
+// and returns when there is nothing left to log.
+func (e *Executor) Commit() { e.sequencer.run() }
 
 // WakeQueries starts work on what was queried.
 func (e *Executor) WakeQueries() { e.applier.parker.Wake() }

@@ -86,9 +86,9 @@ func (c *serveCmd) serve(logger *slog.Logger) error {
 		return err
 	}
 	cfg.Logger = logger
-	// The sequencer and the applier spend their time in system calls, holding a
-	// P each. Without spares, connections would wait for the runtime to take one back.
-	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
+	// The pollers and the applier spend their time in system calls, holding a P
+	// each. Without spares, the rest would wait for the runtime to take one back.
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 2) + server.Pollers + 1)
 	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not end the sidecar
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
@@ -104,7 +104,10 @@ func (c *serveCmd) serve(logger *slog.Logger) error {
 		MaxConnections: max(1, min(c.MaxConnections, descriptors-spareDescriptors)),
 		IOTimeout:      c.IOTimeout, AllowUIDs: c.AllowUID, AdminUIDs: c.AdminUID, Version: version, Logger: logger,
 	}
-	srv := server.Start(listener, serverCfg)
+	srv, err := server.Start(listener, serverCfg)
+	if err != nil {
+		return err
+	}
 	address, stopMonitor, err := c.Monitor.start(srv, c.IOTimeout, logger)
 	if err != nil {
 		srv.Close()

@@ -85,7 +85,10 @@ func serveInProcess(t *testing.T) *leanClient {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := server.Start(listener, server.Config{MaxConnections: 1, IOTimeout: time.Minute, Logger: cfg.Logger})
+	s, err := server.Start(listener, server.Config{MaxConnections: 1, IOTimeout: time.Minute, Logger: cfg.Logger})
+	if err != nil {
+		t.Fatal(err)
+	}
 	s.Ready(e)
 	ctx, stop := context.WithCancel(context.Background())
 	stopped := make(chan error)

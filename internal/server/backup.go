@@ -16,92 +16,102 @@ const backupChunk = 128 << 10
 // copying. The file stays open, so later checkpoints may delete it meanwhile.
 type backup struct {
 	mu      sync.Mutex
-	pending bool
+	pending bool // another goroutine is making a reply, and owns the rest
 	closed  bool
-	file    *os.File
-	info    snap.Info
-	buf     []byte
+
+	file *os.File
+	info snap.Info
+	buf  []byte
+}
+
+// claim reports false while a request is pending.
+func (b *backup) claim() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	free := !b.pending
+	b.pending = true
+	return free
+}
+
+func (b *backup) unclaim() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.pending = false; b.closed {
+		b.drop()
+	}
 }
 
 func (b *backup) close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.closed = true
-	b.drop()
+	if b.closed = true; !b.pending {
+		b.drop()
+	}
 }
 
 func (b *backup) drop() {
-	if b.file != nil {
-		_ = b.file.Close()
+	if f := b.file; f != nil {
+		go f.Close() // if it has been deleted, this is what frees its blocks
 	}
 	b.file, b.buf = nil, nil
 }
 
-// snapshot handles a checkpoint or backup request.
+// snapshot handles a checkpoint or backup request. The disk work is left to another goroutine.
 func (c *conn) snapshot(id uint32, kind wire.Kind, offset uint64) {
-	b := &c.backup
-	b.mu.Lock()
-	busy, starts := b.pending, offset == 0
-	switch {
-	case busy:
-		c.fail(id, kind, wire.Overloaded, "this connection is already waiting for a checkpoint")
-	case starts:
-		b.pending = true
-	case b.file == nil || offset >= uint64(b.info.Size):
-		c.fail(id, kind, wire.InvalidRequest, fmt.Sprintf("no backup on this connection has an offset %d; start from 0", offset))
-	default:
-		c.replies = c.appendChunk(c.replies, id, kind, b.info, offset)
+	b, e := &c.backup, c.exec
+	if !b.claim() {
+		c.fail(id, kind, wire.Overloaded, "this connection already has a checkpoint or backup request in flight")
+		return
 	}
-	b.mu.Unlock()
-	if !busy && starts {
-		// While it is owed, the connection keeps its place, so requests can't pile up beyond the connections.
-		const cost = 256
-		c.charged += cost
-		e := c.exec
-		e.Checkpoint(func(info snap.Info, err error) { c.out.Deliver(c.checkpointed(e, id, kind, info, err), cost) })
+	if offset > 0 && (b.file == nil || offset >= uint64(b.info.Size)) {
+		b.unclaim()
+		c.fail(id, kind, wire.InvalidRequest, fmt.Sprintf("no backup on this connection has an offset %d; start from 0", offset))
+		return
+	}
+	// While it is owed, the connection keeps its place, so requests can't pile up beyond the connections.
+	c.charged += backupChunk
+	answer := func(info snap.Info, err error) {
+		chunk := wire.Chunk{Total: uint64(info.Size)}
+		if err == nil && kind == wire.Backup {
+			chunk.Data, err = b.read(info, offset)
+		}
+		frame, code := snapshotReply(e, id, info, &chunk, err)
+		e.Count(kind, code)
+		b.unclaim()
+		c.out.Deliver(frame, backupChunk)
+	}
+	if offset == 0 {
+		e.Checkpoint(answer)
+	} else {
+		go answer(b.info, nil)
 	}
 }
 
-// checkpointed runs on the checkpointer, and returns the reply.
-func (c *conn) checkpointed(e *executor.Executor, id uint32, kind wire.Kind, info snap.Info, err error) []byte {
-	b := &c.backup
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.pending = false
-	if b.closed {
-		return nil
-	}
-	if err == nil && kind == wire.Backup {
+func (b *backup) read(info snap.Info, offset uint64) (data []byte, err error) {
+	if offset == 0 {
 		b.drop()
-		b.file, err = os.Open(info.Path)
+		if b.file, err = os.Open(info.Path); err != nil {
+			return nil, err
+		}
 		b.info, b.buf = info, make([]byte, backupChunk)
 	}
+	left := uint64(info.Size) - offset
+	data = b.buf[:min(backupChunk, left)]
+	if _, err = b.file.ReadAt(data, int64(offset)); err != nil || left <= backupChunk {
+		b.drop()
+	}
+	return data, err
+}
+
+func snapshotReply(e *executor.Executor, id uint32, info snap.Info, chunk *wire.Chunk, err error) ([]byte, wire.Code) {
 	if err != nil {
 		code := e.Health()
 		if code == wire.OK {
 			code = wire.CheckpointFailed
 		}
-		c.count(kind, code)
-		return wire.AppendFailure(nil, id, code, err.Error())
+		return wire.AppendFailure(nil, id, code, err.Error()), code
 	}
-	return c.appendChunk(nil, id, kind, info, 0)
-}
-
-func (c *conn) appendChunk(out []byte, id uint32, kind wire.Kind, info snap.Info, offset uint64) []byte {
-	b, chunk := &c.backup, wire.Chunk{Total: uint64(info.Size)}
-	if kind == wire.Backup {
-		chunk.Data = b.buf[:min(backupChunk, chunk.Total-offset)]
-		_, err := b.file.ReadAt(chunk.Data, int64(offset))
-		if err != nil || offset+uint64(len(chunk.Data)) == chunk.Total {
-			b.drop()
-		}
-		if err != nil {
-			c.count(kind, wire.CheckpointFailed)
-			return wire.AppendFailure(out, id, wire.CheckpointFailed, err.Error())
-		}
-	}
-	reply := c.server.exec.Load().Reply()
+	reply := e.Reply()
 	reply.LSN = info.LSN
-	c.count(kind, wire.OK)
-	return appendResult(out, id, reply, &chunk)
+	return appendResult(nil, id, reply, chunk), wire.OK
 }

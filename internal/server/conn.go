@@ -1,11 +1,11 @@
 package server
 
 import (
-	"errors"
 	"fmt"
-	"net"
-	"os"
+	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/wire"
@@ -17,103 +17,166 @@ const (
 	readBuffer  = 64 << 10
 )
 
-// conn is one connection. Apart from out and backup, it is its reader's own.
+// conn is one connection. It has no goroutine: a poller gives it a turn when
+// there is news, and a turn does a bounded amount of work and never blocks.
 type conn struct {
 	server  *Server
-	socket  *net.UnixConn
 	out     outbox
 	session *executor.Session
 	backup  backup
 	uid     uint32
 	admin   bool
 	barred  wire.Code // unless OK, why it may ask for nothing but health
+	listed  bool      // for a revisit; the poller's lock guards it
 
+	mu         sync.Mutex         // guards the rest
 	exec       *executor.Executor // set by the hello
 	maxCommand int
 
-	in       []byte // what has been read and not yet handled
-	discard  int    // bytes still to come of an oversized request
-	timed    bool   // there is a read deadline
+	in       []byte   // what has been read and not yet handled
+	discard  int      // bytes still to come of an oversized request
+	late     deadline // for the hello, or for the rest of a frame
 	received time.Duration
+	paused   bool // in may hold whole frames, and a later turn is arranged
+	hungUp   bool // the client will send no more than the socket holds
 	done     bool // no more requests are to be read
+	closed   bool
 
-	replies      []byte // the reader's own answers
+	replies      []byte // its own answers
 	charged      int64  // not yet added to out.owed
-	wrote, asked bool   // the executor has yet to be woken for these
+	wrote, asked bool   // in this turn
 	command      wire.Command
 	query        wire.Query
 	validator    wire.Validator
 }
 
-func newConn(s *Server, socket *net.UnixConn) *conn {
-	c := &conn{server: s, socket: socket, maxCommand: firstBuffer - wire.HeaderSize}
-	c.out.init(socket, s.cfg.IOTimeout)
-	c.session = executor.NewSession(&c.out)
+func newConn(s *Server, fd int) *conn {
+	c := &conn{server: s, maxCommand: firstBuffer - wire.HeaderSize}
+	c.out.init(c, fd)
+	c.session, c.late = executor.NewSession(&c.out), deadline{lock: &c.mu, expire: c.timeOut}
 	return c
 }
 
-func (c *conn) serve() {
+func (c *conn) start() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return
+	}
 	c.in = make([]byte, 0, firstBuffer)
 	if c.barred == wire.OK {
-		c.expect(c.server.cfg.IOTimeout)
+		c.late.set(c.server.cfg.IOTimeout)
 	} else {
-		c.expect(probeTimeout)
+		c.late.set(probeTimeout)
 	}
-	for !c.done {
-		c.read()
-		c.flush()
+	if c.server.poller.add(c) != nil {
+		c.close()
 	}
-	// A client may close its sending half and still want its replies.
-	c.session.Close()
-	c.out.await(1)
-	c.out.close()
-	c.backup.close()
 }
 
-func (c *conn) expect(within time.Duration) {
-	c.timed = true
-	_ = c.socket.SetReadDeadline(time.Now().Add(within))
+// turn reports whether it gave the executor writes, and queries.
+func (c *conn) turn(e event) (wrote, asked bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return false, false
+	}
+	c.wrote, c.asked, c.hungUp = false, false, c.hungUp || e.hungUp
+	if e.writable {
+		c.out.resume()
+	}
+	if c.paused {
+		c.consume()
+	}
+	if !c.paused && !c.done {
+		c.read()
+	}
+	c.settle()
+	return c.wrote, c.asked
+}
+
+// settle sends the connection's own answers, and closes it if it is finished.
+func (c *conn) settle() {
+	c.flush()
+	if c.done {
+		// A client may close its sending half and still want its replies.
+		c.session.Close()
+		c.late.stop()
+	}
+	if c.out.shut.Load() || c.done && c.out.below(1) {
+		c.close()
+	}
+}
+
+func (c *conn) close() {
+	if c.closed {
+		return
+	}
+	c.closed = true
+	c.late.stop()
+	c.session.Close()
+	c.out.close()
+	c.backup.close()
+	c.server.forget(c) // first, so that a client which sees the close finds its place free
+	c.server.poller.remove(c.out.fd)
+}
+
+// locked runs f for a goroutine that is no poller, unless the connection has closed.
+func (c *conn) locked(f func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.closed {
+		f()
+	}
 }
 
 func (c *conn) read() {
-	n, err := c.socket.Read(c.in[len(c.in):cap(c.in)])
-	if err != nil {
-		if c.done = true; errors.Is(err, os.ErrDeadlineExceeded) {
-			c.timeOut()
-		}
+	room := c.in[len(c.in):cap(c.in)]
+	n, err := receive(c.out.fd, room)
+	if n == 0 {
+		c.done = err != unix.EAGAIN
 		return
 	}
 	c.in = c.in[:len(c.in)+n]
 	if c.exec != nil {
 		c.received = c.exec.Uptime()
 	}
-	filled := len(c.in) == cap(c.in)
-	rest, progress := c.handleFrames(c.in)
-	if room := max(readBuffer, wire.HeaderSize+c.maxCommand); filled && c.exec != nil && cap(c.in) < room {
-		c.in = make([]byte, 0, min(2*cap(c.in), room))
+	c.consume()
+	if most := max(readBuffer, wire.HeaderSize+c.maxCommand); n == len(room) && c.exec != nil && cap(c.in) < most {
+		c.in = append(make([]byte, 0, min(2*cap(c.in), most)), c.in...)
 	}
-	c.in = append(c.in[:0], rest...)
-
-	// The clock runs from the start of a frame, so trickling doesn't stop it.
-	switch unfinished := len(c.in) > 0 || c.discard > 0; {
-	case c.exec == nil:
-	case unfinished && (progress || !c.timed):
-		c.expect(c.server.cfg.IOTimeout)
-	case !unfinished && c.timed:
-		c.timed = false
-		_ = c.socket.SetReadDeadline(time.Time{})
+	// A short read has emptied the socket, and there will be an event for whatever comes next.
+	if (n == len(room) || c.hungUp) && !c.paused {
+		c.server.poller.revisit(c)
 	}
 }
 
-// handleFrames handles the whole frames in b. It returns the rest, and whether any frame ended.
+func (c *conn) consume() {
+	rest, progress := c.handleFrames(c.in)
+	c.in = append(c.in[:0], rest...)
+	// The clock runs from the start of a frame, so trickling doesn't stop it.
+	switch unfinished := !c.paused && (len(c.in) > 0 || c.discard > 0); {
+	case c.exec == nil:
+	case !unfinished:
+		c.late.clear()
+	case progress || !c.late.isSet():
+		c.late.set(c.server.cfg.IOTimeout)
+	}
+}
+
+// handleFrames handles the whole frames in b, unless it has to pause. It returns
+// the rest, and whether any frame ended.
 func (c *conn) handleFrames(b []byte) (rest []byte, progress bool) {
-	for !c.done {
+	for c.paused = false; !c.done; {
 		if c.discard > 0 {
 			n := min(c.discard, len(b))
 			b, c.discard = b[n:], c.discard-n
 			progress = progress || c.discard == 0
 		}
 		if len(b) < wire.HeaderSize {
+			break
+		}
+		if c.paused = c.mustPause(); c.paused {
 			break
 		}
 		id, size, err := wire.ParseHeader(b)
@@ -131,27 +194,29 @@ func (c *conn) handleFrames(b []byte) (rest []byte, progress bool) {
 			c.handle(id, b[wire.HeaderSize:][:size])
 			b, progress = b[wire.HeaderSize+size:], true
 		}
-		if len(c.replies) >= flushSize || c.out.owed.Load()+c.charged >= replyBudget {
-			c.flush()
-			c.done = c.done || !c.out.await(replyBudget)
-		}
 	}
 	return b, progress
 }
 
-// flush sets the executor to work on what it was given, and sends the reader's own answers.
+// mustPause reports whether the connection has had its share for now, and if so arranges its next turn.
+func (c *conn) mustPause() bool {
+	switch {
+	case len(c.replies) >= flushSize:
+		c.server.poller.revisit(c)
+		return true
+	case c.out.owed.Load()+c.charged < replyBudget:
+		return false
+	}
+	c.flush()
+	return !c.out.below(replyBudget)
+}
+
 func (c *conn) flush() {
 	c.out.owed.Add(c.charged)
-	if c.asked {
-		c.exec.WakeQueries()
-	}
-	if c.wrote {
-		c.exec.WakeWrites()
-	}
 	if len(c.replies) > 0 {
 		c.out.Deliver(c.replies, 0)
 	}
-	c.replies, c.charged, c.wrote, c.asked = c.replies[:0], 0, false, false
+	c.replies, c.charged = c.replies[:0], 0
 }
 
 func (c *conn) timeOut() {
@@ -163,6 +228,7 @@ func (c *conn) timeOut() {
 	default:
 		c.hangUp(0, wire.InvalidRequest, fmt.Sprintf("a request was left half-sent for %v", timeout))
 	}
+	c.settle()
 }
 
 func (c *conn) turnAway() {

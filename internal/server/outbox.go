@@ -1,10 +1,8 @@
 package server
 
 import (
-	"net"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -17,104 +15,104 @@ const (
 )
 
 // outbox is a connection's way out. Whoever has replies writes them straight to
-// the socket, without blocking. What doesn't fit is left to a goroutine.
+// the socket, without blocking. What doesn't fit waits until it does.
 type outbox struct {
-	socket  *net.UnixConn
-	fd      int
-	timeout time.Duration
+	conn *conn
+	fd   int
 
 	// owed is the largest size of the replies to requests in flight, plus the backlog.
-	owed    atomic.Int64
-	waiting atomic.Bool   // the reader wants to hear when it falls
-	fell    chan struct{} // holds one signal
-	closed  chan struct{}
+	owed atomic.Int64
+	// The connection wants a turn when less than this is owed; 0 if it doesn't.
+	turnBelow atomic.Int64
+	shut      atomic.Bool // nothing more is written; set under mu
 
-	mu       sync.Mutex // never held across anything that blocks
-	backlog  []byte
-	draining bool // a goroutine is writing the backlog, so nobody else may write
-	shut     bool // fd is no longer ours
+	mu      sync.Mutex // never held across anything that blocks
+	backlog []byte
+	stuck   deadline // for the client to take some of the backlog
 }
 
-func (o *outbox) init(socket *net.UnixConn, timeout time.Duration) {
-	o.socket, o.timeout, o.fd = socket, timeout, -1
-	o.fell, o.closed = make(chan struct{}, 1), make(chan struct{})
-	if raw, err := socket.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { o.fd = int(fd) })
-	}
+func (o *outbox) init(c *conn, fd int) {
+	o.conn, o.fd, o.stuck = c, fd, deadline{lock: &o.mu, expire: o.abandon}
 }
 
 // Deliver implements executor.Sink.
 func (o *outbox) Deliver(replies []byte, cost int) {
 	o.mu.Lock()
-	if !o.shut && !o.draining && len(replies) > 0 {
-		// An error other than a full buffer is left for drain to find again.
-		if n, err := unix.Write(o.fd, replies); err == nil {
-			replies = replies[n:]
-		}
+	first := len(o.backlog) == 0
+	if first {
+		replies = replies[o.write(replies):]
 	}
-	if !o.shut && len(replies) > 0 {
+	if len(replies) > 0 && !o.shut.Load() {
 		o.backlog = append(o.backlog, replies...)
 		o.owed.Add(int64(len(replies)))
-		if !o.draining {
-			o.draining = true
-			go o.drain()
+		if first {
+			o.watch(true)
 		}
 	}
 	o.mu.Unlock()
 	o.repay(cost)
 }
 
+// resume writes what it can of the backlog.
+func (o *outbox) resume() {
+	o.mu.Lock()
+	n := o.write(o.backlog)
+	if n > 0 {
+		o.backlog = o.backlog[:copy(o.backlog, o.backlog[n:])]
+		o.watch(len(o.backlog) > 0)
+	}
+	o.mu.Unlock()
+	o.repay(n)
+}
+
+func (o *outbox) write(b []byte) int {
+	if len(b) == 0 || o.shut.Load() {
+		return 0
+	}
+	n, err := send(o.fd, b)
+	if err != nil && err != unix.EAGAIN {
+		o.abandon()
+	}
+	return n
+}
+
+// watch starts or ends the wait for the socket to take more.
+func (o *outbox) watch(on bool) {
+	if o.stuck.clear(); on {
+		o.stuck.set(o.conn.server.cfg.IOTimeout)
+	}
+	if o.conn.server.poller.kernel.watchWritable(o.fd, on) != nil {
+		o.abandon()
+	}
+}
+
 func (o *outbox) repay(amount int) {
-	if o.owed.Add(-int64(amount)); o.waiting.Load() {
-		select {
-		case o.fell <- struct{}{}:
-		default:
-		}
+	owed := o.owed.Add(-int64(amount))
+	if limit := o.turnBelow.Load(); limit > 0 && owed < limit && o.turnBelow.CompareAndSwap(limit, 0) {
+		o.conn.server.poller.revisit(o.conn)
 	}
 }
 
-// drain writes the backlog for as long as the client keeps taking it.
-func (o *outbox) drain() {
-	for sent := 0; ; {
-		o.mu.Lock()
-		o.backlog = o.backlog[:copy(o.backlog, o.backlog[sent:])]
-		piece := o.backlog[:min(len(o.backlog), flushSize)]
-		o.draining = len(piece) > 0
-		o.mu.Unlock()
-		o.repay(sent)
-		if len(piece) == 0 {
-			return
-		}
-		_ = o.socket.SetWriteDeadline(time.Now().Add(o.timeout))
-		var err error
-		if sent, err = o.socket.Write(piece); err != nil && sent == 0 {
-			o.close()
-			return
-		}
+// below reports whether less than limit is owed. If not, the connection gets a turn once it is.
+func (o *outbox) below(limit int64) bool {
+	if o.owed.Load() < limit {
+		return true
 	}
+	o.turnBelow.Store(limit)
+	return o.owed.Load() < limit
 }
 
-// await waits until less than limit is owed. It reports false if the connection closed first.
-func (o *outbox) await(limit int64) bool {
-	o.waiting.Store(true)
-	defer o.waiting.Store(false)
-	for o.owed.Load() >= limit {
-		select {
-		case <-o.fell:
-		case <-o.closed:
-			return false
-		}
-	}
-	return true
+// abandon gives up on the client; the connection's next turn closes it. mu is held.
+func (o *outbox) abandon() {
+	o.shut.Store(true)
+	o.conn.server.poller.revisit(o.conn)
 }
 
+// close makes sure that the descriptor is never used again.
 func (o *outbox) close() {
 	o.mu.Lock()
-	first := !o.shut
-	o.shut = true
-	o.mu.Unlock()
-	if first {
-		close(o.closed)
-		_ = o.socket.Close()
-	}
+	defer o.mu.Unlock()
+	o.shut.Store(true)
+	o.stuck.stop()
+	o.backlog = nil
 }

@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/wire"
 )
@@ -47,20 +49,25 @@ func (c *Config) Memory(maxCommand int) int64 {
 type Server struct {
 	cfg      Config
 	listener net.Listener
+	poller   *poller
 	exec     atomic.Pointer[executor.Executor]
 
 	mu              sync.Mutex
 	conns           map[*conn]struct{}
 	clients, probes int
-	running         sync.WaitGroup
+	running         sync.WaitGroup // the accept loop, and each of conns
 	lastWarning     time.Time
 }
 
-// Start starts accepting connections.
-func Start(listener net.Listener, cfg Config) *Server {
+// Start takes the listener over, and starts accepting connections.
+func Start(listener net.Listener, cfg Config) (_ *Server, err error) {
 	s := &Server{cfg: cfg, listener: listener, conns: map[*conn]struct{}{}}
+	if s.poller, err = startPoller(&s.exec); err != nil {
+		_ = listener.Close()
+		return nil, err
+	}
 	s.running.Go(s.accept)
-	return s
+	return s, nil
 }
 
 // Ready starts serving e.
@@ -101,21 +108,22 @@ func (s *Server) Close() {
 	s.conns = nil
 	s.mu.Unlock()
 	for c := range conns {
-		// Its reader still answers what has arrived, and then sees the end.
-		_ = c.socket.CloseRead()
+		// It still answers what has arrived, and then sees the end.
+		c.locked(func() { _ = unix.Shutdown(c.out.fd, unix.SHUT_RD) })
 	}
 	impatient := time.AfterFunc(time.Second, func() {
 		for c := range conns {
-			c.out.close()
+			c.locked(c.close)
 		}
 	})
 	s.running.Wait()
 	impatient.Stop()
+	s.poller.stop()
 }
 
 func (s *Server) accept() {
 	for {
-		socket, err := s.listener.Accept()
+		fd, err := acceptDescriptor(s.listener)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -124,8 +132,25 @@ func (s *Server) accept() {
 			time.Sleep(50 * time.Millisecond) // most likely out of descriptors, until one closes
 			continue
 		}
-		s.admit(newConn(s, socket.(*net.UnixConn)))
+		s.admit(newConn(s, fd))
 	}
+}
+
+// acceptDescriptor returns a connection that the runtime's own poller doesn't watch.
+func acceptDescriptor(l net.Listener) (fd int, err error) {
+	socket, err := l.Accept()
+	if err != nil {
+		return 0, err
+	}
+	defer socket.Close()
+	raw, err := socket.(*net.UnixConn).SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	if err := raw.Control(func(own uintptr) { fd, err = unix.FcntlInt(own, unix.F_DUPFD_CLOEXEC, 0) }); err != nil {
+		return 0, err
+	}
+	return fd, err
 }
 
 func (s *Server) admit(c *conn) {
@@ -139,31 +164,37 @@ func (s *Server) admit(c *conn) {
 	case s.clients >= s.cfg.MaxConnections:
 		c.barred = wire.Overloaded
 	}
-	count := &s.clients
-	if c.barred != wire.OK {
-		count = &s.probes
-	}
 	mayProbe := s.conns != nil && s.probes < maxProbes && (allowed || c.uid == uint32(os.Geteuid()))
 	served := c.barred == wire.OK || mayProbe
 	if served {
 		s.conns[c] = struct{}{}
-		*count++
+		*s.countOf(c)++
+		s.running.Add(1)
 	}
 	s.mu.Unlock()
 
-	if !served {
-		c.turnAway()
-		c.flush()
-		c.out.close()
+	if served {
+		c.start()
 		return
 	}
-	s.running.Go(func() {
-		c.serve()
-		s.mu.Lock()
-		delete(s.conns, c)
-		*count--
-		s.mu.Unlock()
-	})
+	c.turnAway()
+	_, _ = send(c.out.fd, c.replies)
+	_ = unix.Close(c.out.fd)
+}
+
+func (s *Server) countOf(c *conn) *int {
+	if c.barred == wire.OK {
+		return &s.clients
+	}
+	return &s.probes
+}
+
+func (s *Server) forget(c *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.conns, c)
+	*s.countOf(c)--
+	s.running.Done()
 }
 
 // identify sets c.uid and c.admin, and reports whether the peer may connect.
@@ -187,6 +218,6 @@ func (s *Server) warn(message string, args ...any) {
 	}
 	s.mu.Unlock()
 	if due {
-		s.cfg.Logger.Warn(message, args...)
+		go s.cfg.Logger.Warn(message, args...) // a stuck reader of the log must not stop a poller
 	}
 }
