@@ -36,6 +36,7 @@ type applier struct {
 
 	batch   *batch
 	dirty   []*Session // those with replies to flush
+	tally   tally
 	query   wire.Query
 	outcome wire.Outcome
 }
@@ -112,7 +113,7 @@ func (a *applier) failBatch(b *batch) {
 func (a *applier) answer(i int, c *wire.Command, res state.Result) {
 	o := a.batch.origins[i]
 	if o.Session == nil {
-		a.e.Count(c.Kind, res.Code)
+		a.count(c.Kind, res.Code)
 		a.schedule.returned(c.Kind)
 		return
 	}
@@ -142,7 +143,7 @@ func (a *applier) send(o origin, kind wire.Kind, code wire.Code, out []byte) {
 	s := o.Session
 	wire.EndFrame(out, len(s.out))
 	s.out = out
-	a.e.Count(kind, code)
+	a.count(kind, code)
 	a.discharge(o)
 	if len(out) >= maxUnflushed {
 		a.deliver(s)
@@ -162,6 +163,7 @@ func (a *applier) deliver(s *Session) {
 		return
 	}
 	// Whoever has seen a reply must not then see an older status.
+	a.publishTally()
 	if a.e.stats.lsn.Load() != uint64(a.machine.LSN()) {
 		a.publish()
 	}

@@ -36,15 +36,40 @@ func (s *stats) init(found *recovery) {
 }
 
 // Count counts a reply. The executor counts its own; this is for those made outside it.
-func (e *Executor) Count(kind wire.Kind, code wire.Code) {
-	if int(kind) >= len(e.stats.results) {
+func (e *Executor) Count(kind wire.Kind, code wire.Code) { e.stats.count(kind, code, 1) }
+
+func (s *stats) count(kind wire.Kind, code wire.Code, n uint64) {
+	if int(kind) >= len(s.results) {
 		kind = 0
 	}
-	row := &e.stats.results[kind]
+	row := &s.results[kind]
 	if row.Load() == nil {
 		row.CompareAndSwap(nil, new([256]atomic.Uint64))
 	}
-	row.Load()[code].Add(1)
+	row.Load()[code].Add(n)
+}
+
+// tally counts a run of equal results with one atomic operation. One for each
+// would make the applier wait, each time, for all of its stores to reach the cache.
+type tally struct {
+	kind wire.Kind
+	code wire.Code
+	n    uint64
+}
+
+func (a *applier) count(kind wire.Kind, code wire.Code) {
+	if t := &a.tally; t.kind != kind || t.code != code {
+		a.publishTally()
+		t.kind, t.code = kind, code
+	}
+	a.tally.n++
+}
+
+func (a *applier) publishTally() {
+	if t := &a.tally; t.n > 0 {
+		a.e.stats.count(t.kind, t.code, t.n)
+		t.n = 0
+	}
 }
 
 func (s *stats) checkpointed(lsn uint64, began, ended time.Duration) {
@@ -67,6 +92,7 @@ func (s *stats) observeLatency(origins []origin, now time.Duration) {
 }
 
 func (a *applier) publish() {
+	a.publishTally()
 	s, used := &a.e.stats, a.machine.Usage()
 	s.resources.Store(uint64(used.Resources))
 	s.reservations.Store(uint64(used.Reservations))

@@ -13,8 +13,11 @@ import (
 // quick to fill and still holds the largest frame.
 const smallSegment = 4 << 20
 
+// fillChunk is how many zeros a commit can find ahead of it in the disk's queue.
+const fillChunk = 64 << 10
+
 // zeros is never written to, so it takes no memory of its own.
-var zeros [chunkSize + blockSize]byte
+var zeros [fillChunk + blockSize]byte
 
 // NeedsSpare reports whether Prepare has work to do.
 func (w *Writer) NeedsSpare() bool { return w.needsSpare.Load() }
@@ -70,7 +73,7 @@ func (w *Writer) fillSpare(size int64) (filled int64, err error) {
 		if w.closed.Load() {
 			return 0, errClosed
 		}
-		n := min(chunkSize, size-filled)
+		n := min(fillChunk, size-filled)
 		if _, err := f.WriteAt(vfs.Align(zeros[:])[:n], filled); err != nil {
 			return 0, err
 		}

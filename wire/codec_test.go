@@ -81,6 +81,21 @@ func TestNames(t *testing.T) {
 	}
 }
 
+// Long names are checked a word at a time.
+func TestEveryByteAtEveryPlaceInAName(t *testing.T) {
+	for _, filler := range []string{" ", "~"} {
+		for at := range 19 {
+			for b := range 256 {
+				name := []byte(strings.Repeat(filler, 19))
+				name[at] = byte(b)
+				if err := CheckName(name); (err == nil) != (b >= ' ' && b <= '~') {
+					t.Fatalf("%q: %v", name, err)
+				}
+			}
+		}
+	}
+}
+
 func TestValidatorNamesTheCause(t *testing.T) {
 	var v Validator
 	for want, c := range map[string]Command{

@@ -25,7 +25,19 @@ func CheckName[T string | []byte](name T) error {
 	if len(name) > MaxName {
 		return errNameLong
 	}
-	for i := 0; i < len(name); i++ {
+	i := 0
+	// Eight bytes at a time, while all are printable ASCII: no byte has its top
+	// bit set, gains it by adding 1 (DEL), or gains it by subtracting a space.
+	for ; i+8 <= len(name); i += 8 {
+		const ones = 0x0101010101010101
+		n := name[i : i+8]
+		w := uint64(n[0]) | uint64(n[1])<<8 | uint64(n[2])<<16 | uint64(n[3])<<24 |
+			uint64(n[4])<<32 | uint64(n[5])<<40 | uint64(n[6])<<48 | uint64(n[7])<<56
+		if (w|(w+ones)|(w-' '*ones))&(0x80*ones) != 0 {
+			break
+		}
+	}
+	for ; i < len(name); i++ {
 		if name[i]-' ' > '~'-' ' {
 			var buf [MaxName]byte
 			return checkRunes(buf[:copy(buf[:], name[i:])])

@@ -5,32 +5,57 @@ import "github.com/allocdb/allocdb/wire"
 // WarmGroup is the most commands that Warm takes.
 const WarmGroup = 32
 
-// Warm draws into the cache the resources that some commands are about to name.
-// It changes nothing. Finding a resource is a chain of cache misses, each waiting
-// for the last; taking one step for all the commands at a time lets the processor
+// Warm draws into the cache the rows that some commands are about to use. It
+// changes nothing. Finding a row is a chain of cache misses, each waiting for
+// the last; taking one step for all the commands at a time lets the processor
 // have their misses in flight together.
 func (m *Machine) Warm(commands []wire.Command) {
-	var room [WarmGroup]uint32
-	at := room[:0]
-	for i := range commands {
-		name := commands[i].Name
-		if names := commands[i].Names; len(names) > 0 {
-			name, _ = names.Next()
-		}
-		if len(name) > 0 {
-			at = append(at, hashName(name))
-		}
-	}
-	if len(at) < 2 {
+	if len(commands) < 2 {
 		return
 	}
+	var nameRoom, idRoom [WarmGroup]uint32
+	names, ids := nameRoom[:0], idRoom[:0]
+	for i := range commands {
+		switch c := &commands[i]; {
+		case c.ID != 0:
+			ids = append(ids, hashID(LSN(c.ID)))
+		case len(c.Names) > 0:
+			first, _ := c.Names.Next()
+			names = append(names, hashName(first))
+		case len(c.Name) > 0:
+			names = append(names, hashName(c.Name))
+		}
+	}
+	m.warmth += m.warmResources(names) + m.warmReservations(ids)
+}
+
+// warmResources looks at the first two rows of each hash's bucket, which is nearly always enough.
+func (m *Machine) warmResources(at []uint32) (sum uint32) {
 	for i, hash := range at {
 		at[i] = m.resources.index.Likely(hash)
 	}
 	for range 2 {
 		for i, row := range at {
-			m.warmth += m.resources.At(row).pool
+			sum += m.resources.At(row).pool
 			at[i] = m.resources.index.After(row)
 		}
 	}
+	return sum
+}
+
+// warmReservations follows each hash to the first resource of its reservation.
+func (m *Machine) warmReservations(at []uint32) (sum uint32) {
+	for i, hash := range at {
+		at[i] = m.reservations.index.First(hash)
+	}
+	for i, row := range at {
+		at[i] = m.reservations.At(row).first
+	}
+	for i, row := range at {
+		at[i] = m.members.At(row).resource
+	}
+	for _, row := range at {
+		sum += m.resources.At(row).pool
+	}
+	return sum
 }
