@@ -20,6 +20,7 @@ const (
 	snapshotPiece = 64 << 10
 	// The least time before a failed checkpoint is tried again unasked.
 	checkpointRetry = time.Second
+	longestRest     = 50 * time.Millisecond // between deleting two segments
 )
 
 // checkpointer writes snapshots while the other stages go on, and deletes what
@@ -104,7 +105,7 @@ func (c *checkpointer) step() bool {
 		return false
 	}
 	e, began := c.e, c.e.Uptime()
-	err := c.checkpoint()
+	err := c.checkpoint(len(requests) > 0)
 	c.notBefore, c.retryAt = e.clock.now()+e.cfg.CheckpointInterval, 0
 	if err == nil {
 		e.stats.checkpointed(c.newest.LSN, began, e.Uptime())
@@ -122,7 +123,7 @@ func (c *checkpointer) step() bool {
 	return true
 }
 
-func (c *checkpointer) checkpoint() error {
+func (c *checkpointer) checkpoint(asked bool) error {
 	if err := c.interrupted(); err != nil {
 		return err
 	}
@@ -163,7 +164,14 @@ func (c *checkpointer) checkpoint() error {
 	if err := snap.Prune(e.cfg.FS, snapDir(e.cfg.Dir), keep...); err != nil {
 		return err
 	}
-	return e.log.Trim(previousAt)
+	// Unless someone is waiting for it, deleting takes at most a fifth of the disk's time.
+	began := e.Uptime()
+	return e.log.TrimSlowly(previousAt, func() {
+		if e.threaded && !asked && !e.full.Load() && c.interrupted() == nil {
+			time.Sleep(min(4*(e.Uptime()-began), longestRest))
+		}
+		began = e.Uptime()
+	})
 }
 
 func (c *checkpointer) writeSnapshot() (err error) {

@@ -72,7 +72,7 @@ func makeFormatStore(t *testing.T) *rig {
 	revoked := r.ok(wire.Command{Kind: wire.Revoke, ID: confirmed(reserveCommand("dan", time.Minute, "spare"))}).ID
 	r.ok(wire.Command{Kind: wire.Reclaim, ID: revoked})
 	ended("deleted")
-	ended("cpu-0") // which is now behind cpu-1
+	r.ok(holderCommand(wire.Relinquish, r.ok(reserveCommand("old", time.Second, "cpu-0")).ID, "old")) // which is now behind cpu-1
 	r.ok(wire.Command{Kind: wire.Delete, Name: []byte("deleted")})
 	r.ok(wire.Command{Kind: wire.Drain, Name: []byte("drained")})
 	r.ok(wire.Command{Kind: wire.Drain, Name: []byte("spare")})

@@ -74,7 +74,7 @@ func (c *Command) Append(b []byte) []byte {
 		b = append(c.appendTerms(b), c.Names...)
 	case ReserveAny:
 		b = AppendName(c.appendTerms(b), c.Pool)
-	case Confirm, Release, Withdraw:
+	case Confirm, Release, Withdraw, Relinquish:
 		b = AppendName(le.AppendUint64(b, c.ID), c.Holder)
 	case Extend:
 		b = le.AppendUint32(AppendName(le.AppendUint64(b, c.ID), c.Holder), c.TTL)
@@ -122,7 +122,7 @@ func (c *Command) Decode(body []byte) error {
 	case ReserveAny:
 		c.Holder, c.TTL, c.Wait, c.Count = r.name(), r.u32(), r.u32(), r.u16()
 		c.Pool = r.name()
-	case Confirm, Release, Withdraw:
+	case Confirm, Release, Withdraw, Relinquish:
 		c.ID, c.Holder = r.u64(), r.name()
 	case Extend:
 		c.ID, c.Holder, c.TTL = r.u64(), r.name(), r.u32()

@@ -21,6 +21,7 @@ const (
 	Delete
 	Withdraw
 	Acknowledge
+	Relinquish
 )
 
 // Internal commands, which only the sidecar itself may log.
@@ -53,7 +54,7 @@ var kindNames = [256]string{
 	Create: "create", Reserve: "reserve", ReserveAny: "reserve_any", Confirm: "confirm",
 	Release: "release", Extend: "extend", Transfer: "transfer", Revoke: "revoke",
 	Reclaim: "reclaim", Drain: "drain", Undrain: "undrain", Delete: "delete",
-	Withdraw: "withdraw", Acknowledge: "acknowledge",
+	Withdraw: "withdraw", Acknowledge: "acknowledge", Relinquish: "relinquish",
 	Expire: "expire", TimeOut: "time_out", Abandon: "abandon", SetLimits: "set_limits",
 	Hello: "hello", Ping: "ping", GetResource: "get_resource", GetReservation: "get_reservation",
 	GetPool: "get_pool", ListResources: "list_resources", ListReservations: "list_reservations",
@@ -64,7 +65,7 @@ var kindNames = [256]string{
 func (k Kind) String() string { return enumName(&kindNames, uint8(k), "kind") }
 
 // IsWrite reports whether k is a command that a client may send.
-func (k Kind) IsWrite() bool { return k >= Create && k <= Acknowledge }
+func (k Kind) IsWrite() bool { return k >= Create && k <= Relinquish }
 
 // Code is the result of a request. Its range gives its class, so a client can
 // treat a code that it has never heard of correctly.

@@ -39,7 +39,7 @@ func (v *Validator) Check(c *Command) error {
 			return errNoNames
 		}
 		return first(required("holder", c.Holder), required("pool name", c.Pool))
-	case Confirm, Release, Withdraw, Extend:
+	case Confirm, Release, Withdraw, Relinquish, Extend:
 		return required("holder", c.Holder)
 	case Transfer:
 		return first(required("holder", c.Holder), required("new holder", c.To))

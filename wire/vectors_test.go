@@ -21,7 +21,8 @@ type object = map[string]any
 // arguments names the fields that each kind of request has on the wire.
 var arguments = map[Kind]string{
 	Create: "name pool", Reserve: "holder ttl wait count names", ReserveAny: "holder ttl wait count pool",
-	Confirm: "id holder", Release: "id holder", Withdraw: "id holder", Extend: "id holder ttl", Transfer: "id holder to",
+	Confirm: "id holder", Release: "id holder", Withdraw: "id holder", Relinquish: "id holder",
+	Extend: "id holder ttl", Transfer: "id holder to",
 	Revoke: "id", Reclaim: "id", Drain: "name", Undrain: "name", Delete: "name",
 	Hello: "min_version max_version", GetResource: "required_lsn name", GetPool: "required_lsn name",
 	GetReservation: "required_lsn id", ListResources: "required_lsn cursor limit filter",

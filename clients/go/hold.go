@@ -100,15 +100,15 @@ func (h *Hold) abandon() {
 	h.c.busy.Add(1)
 	go func() {
 		defer h.c.busy.Add(-1)
-		_ = h.send(h.c.life, wire.Release, nil) // failing that, the TTL ends it
+		_ = h.send(h.c.life, wire.Relinquish, nil) // failing that, the TTL ends it
 	}()
 }
 
-// send confirms or releases, on the store that made the grant and no other.
+// send confirms or relinquishes, on the store that made the grant and no other.
 func (h *Hold) send(ctx context.Context, kind wire.Kind, opts []Option) error {
 	k := newCall()
 	defer k.free()
-	k.store, k.cleanup = h.store, kind == wire.Release
+	k.store, k.cleanup = h.store, kind == wire.Relinquish
 	k.addByHolder(kind, h.id, h.holder, keyOf(opts))
 	return h.c.do(ctx, k, opts)
 }
@@ -258,7 +258,8 @@ func (h *Hold) end(letGo bool) (release bool, lost error) {
 
 // Release stops the renewals and frees the resources. It takes no context
 // because it must work after a cancellation; the client's time-out bounds it.
-// If the hold was lost, it returns that error. Later calls send nothing.
+// If the hold was lost, it returns that error. Later calls send nothing. It never
+// frees a reservation that has been confirmed, by whatever means.
 func (h *Hold) Release() error {
 	h.ending.Lock()
 	defer h.ending.Unlock()
@@ -267,7 +268,7 @@ func (h *Hold) Release() error {
 	h.renewer.Wait()
 	var err error
 	if release {
-		err = h.send(context.Background(), wire.Release, nil)
+		err = h.send(context.Background(), wire.Relinquish, nil)
 	}
 	if lost != nil {
 		return lost

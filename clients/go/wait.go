@@ -79,7 +79,7 @@ func (c *Client) undo(ctx context.Context, k *call) error {
 			return err
 		}
 	}
-	kind := wire.Release
+	kind := wire.Relinquish
 	if o.keyed {
 		kind = wire.Withdraw
 	}
@@ -94,9 +94,21 @@ func (c *Client) undo(ctx context.Context, k *call) error {
 		return err
 	}
 	if sent := &u.ops[0]; sent.state != settled || sent.code.IsFailure() || sent.code == wire.OperationTableFull {
+		if o.queued() {
+			// The await would keep the waiter alive. With the connection gone, the sidecar withdraws it.
+			c.hangUp(errors.New("a wait could not be withdrawn"))
+		}
 		return u.failure(sent)
 	}
 	return nil
+}
+
+func (c *Client) hangUp(why error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.conn != nil {
+		c.conn.fail(connectionLost(why))
+	}
 }
 
 // write runs a call of one write for a caller.

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/sidecartest"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -68,7 +69,7 @@ func TestCancelledWaitIsWithdrawn(t *testing.T) {
 	r.take("first", "a")
 	for _, key := range []string{"", "k"} {
 		// The sidecar withdraws an absent waiter by itself, so look for the client's own command.
-		kind := map[string]wire.Kind{"": wire.Release, "k": wire.Withdraw}[key]
+		kind := map[string]wire.Kind{"": wire.Relinquish, "k": wire.Withdraw}[key]
 		sent := r.proxy.once(kind, true, func(*link, *frame) bool { return false })
 		ctx, cancel := context.WithCancel(t.Context())
 		wait := start(t, func() (Reservation, error) { return r.db.Reserve(ctx, waitFor("h", "a"), WithKey(key)) })
@@ -130,7 +131,7 @@ func TestRetryAndCleanUpNeverBothGetTheGrant(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	// The clean-up is stalled at its repeat of the reserve, or at its release.
-	for name, stalled := range map[string]wire.Kind{"a": wire.Reserve, "b": wire.Release} {
+	for name, stalled := range map[string]wire.Kind{"a": wire.Reserve, "b": wire.Relinquish} {
 		ctx, cancel := context.WithCancel(t.Context())
 		next := make(chan (<-chan struct{}), 1)
 		r.proxy.once(wire.Reserve, true, func(*link, *frame) bool {
@@ -141,7 +142,7 @@ func TestRetryAndCleanUpNeverBothGetTheGrant(t *testing.T) {
 		unknown := wantUnknown(t, errOf(r.db.Reserve(ctx, ask("h", name))))
 		receive(t, receive(t, next))
 		res, err := unknown.Retry(t.Context())
-		if stalled == wire.Release {
+		if stalled == wire.Relinquish {
 			wantError(t, err, ErrEnded)
 		} else {
 			check(t, err)
@@ -197,7 +198,7 @@ func TestCloseEndsAWaitAndWithdrawsIt(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	r.take("first", "a")
-	sent := r.proxy.once(wire.Release, false, func(*link, *frame) bool { return false })
+	sent := r.proxy.once(wire.Relinquish, false, func(*link, *frame) bool { return false })
 	wait := start(t, func() (Reservation, error) { return r.db.Reserve(t.Context(), waitFor("h", "a")) })
 	r.awaitWaiters("a", 1)
 	check(t, r.db.Close())
@@ -233,4 +234,44 @@ func TestLargeRequestIsServedAmidSmallOnes(t *testing.T) {
 	}
 	eventually(t, "small requests flow", func() bool { return served.Load() > 50 })
 	check(t, cycle(4))
+}
+
+func TestHoldNeverFreesWhatWasConfirmed(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	h, err := r.db.Hold(t.Context(), waitFor("h", "a"))
+	check(t, err)
+	check(t, r.direct.Confirm(t.Context(), h.ID, "h"))
+	if err := h.Release(); !errors.Is(err, ErrRefused) || r.resource("a").State != Confirmed {
+		t.Fatalf("Release gave %v, and left %+v", err, r.resource("a"))
+	}
+}
+
+// The sidecar's own withdrawal needs no room in the operation table.
+func TestCancelledWaitEndsThoughTheWithdrawalIsRefused(t *testing.T) {
+	t.Parallel()
+	db, err := Dial(t.Context(), sidecartest.Start(t, "--max-operations", "3").Socket, WithTimeout(time.Minute))
+	check(t, err)
+	defer db.Close()
+	check(t, db.Create(t.Context(), "a", "", WithKey("1")))
+	check(t, errOf(db.Reserve(t.Context(), Request{Resources: []string{"a"}, Holder: "first", TTL: time.Hour, Key: "2"})))
+	awaitWaiters := func(n int) {
+		for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) {
+			v, err := db.GetResource(t.Context(), "a")
+			if check(t, err); int(v.Waiters) == n {
+				return
+			}
+			if time.Now().After(deadline) {
+				t.Fatalf("there are %d waiters, not %d", v.Waiters, n)
+			}
+		}
+	}
+	ctx, cancel := context.WithCancel(t.Context())
+	wait := start(t, func() (Reservation, error) {
+		return db.Reserve(ctx, Request{Resources: []string{"a"}, Holder: "h", TTL: time.Hour, Wait: time.Hour})
+	})
+	awaitWaiters(1)
+	cancel()
+	wantError(t, errOf(wait()), context.Canceled)
+	awaitWaiters(0)
 }

@@ -20,6 +20,8 @@ import (
 	"github.com/allocdb/allocdb/internal/monitor"
 	"github.com/allocdb/allocdb/internal/server"
 	"github.com/allocdb/allocdb/internal/vfs"
+	"github.com/allocdb/allocdb/log"
+	"github.com/allocdb/allocdb/snap"
 )
 
 // After a storage failure, clients and probes are told so for this long before the exit.
@@ -126,11 +128,17 @@ func (c *serveCmd) serve(logger *slog.Logger) error {
 		if errors.Is(err, context.Canceled) {
 			return nil
 		}
-		return fmt.Errorf("can't serve %s: %w", c.Data, err)
+		err = fmt.Errorf("can't serve %s: %w", c.Data, err)
+		_, badLog := errors.AsType[*log.CorruptionError](err)
+		if _, badSnapshot := errors.AsType[*snap.CorruptionError](err); badLog || badSnapshot {
+			return withHint(err, "nothing was changed; to see what a repair would lose: %s repair --data DIR", program)
+		}
+		return err
 	}
 	defer exec.Close()
 	defer srv.Close()
 	monitor.CheckFileSystem(c.Data, logger)
+	runtime.GC() // of what recovery left, so that serving starts far from the next one
 	srv.Ready(exec)
 	logger.Info("ready", "version", version, "socket", socket, "data", c.Data, "sync", cfg.Sync.String(),
 		"worst_case_memory_mib", (cfg.Memory()+serverCfg.Memory(cfg.CommandBytes))>>20,

@@ -66,6 +66,11 @@ func (c *checker) checkRoot() {
 }
 
 func (c *checker) checkResources() {
+	c.eachResource(func(i, _ uint32) {
+		if name := c.names.get(c.resources.At(i).name[:]); wire.CheckName(name) != nil || c.findResource(name) != i {
+			c.fail("the resource name %q is invalid, repeated or not indexed", name)
+		}
+	})
 	count := c.others.Len
 	c.walk("resources", &c.resources.chain, c.others, func(i uint32) { c.checkResource(i, 0) })
 	c.walk("pools", &c.pools.chain, c.poolOrder, func(p uint32) {
@@ -88,8 +93,6 @@ func (c *checker) checkResource(i, freeIn uint32) {
 		oldest = c.oldestWaiter(r)
 	}
 	switch {
-	case wire.CheckName(name) != nil || c.findResource(name) != i:
-		c.fail("resource %q can't be found by its name", name)
 	case r.created == 0 || r.created > c.lsn:
 		c.fail("resource %q was created at LSN %d", name, r.created)
 	case freeIn != wantFreeIn:

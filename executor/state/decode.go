@@ -60,6 +60,7 @@ func (d *decoder) machine(size int64) {
 
 	d.repeat(pools, d.pool)
 	d.repeat(resources, d.resource)
+	m.eachResource(func(i, hash uint32) { m.resources.index.Insert(hash, i) })
 	d.repeat(reservations, d.reservation)
 	d.repeat(operations, func() {
 		if i := d.operation(); i != 0 {
@@ -115,9 +116,6 @@ func (d *decoder) resource() {
 	var buf longName
 	m, name := d.m, d.name(&buf)
 	p, flags, version, created := d.poolRow(), d.byte(), d.number(math.MaxUint64), d.lsn()
-	if m.findResource(name) != 0 {
-		d.fail("resource %q appears twice", string(name))
-	}
 	if flags > flagFree || flags == flagFree && p == 0 {
 		d.fail("resource %q has flags %d", string(name), flags)
 	}

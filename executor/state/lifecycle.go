@@ -48,6 +48,8 @@ func (m *Machine) release(c *wire.Command) Result {
 	switch {
 	case code != wire.OK:
 		return Result{Code: code}
+	case v.state == wire.StateConfirmed && c.Kind == wire.Relinquish:
+		return Result{Code: wire.InvalidState}
 	case v.state == wire.StateWaiting:
 		m.endWait(i, wire.StateWithdrawn)
 	default:

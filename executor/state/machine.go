@@ -148,7 +148,7 @@ func (m *Machine) execute(c *wire.Command) Result {
 		return m.reserveAny(c)
 	case wire.Confirm:
 		return m.confirm(c)
-	case wire.Release:
+	case wire.Release, wire.Relinquish:
 		return m.release(c)
 	case wire.Extend:
 		return m.extend(c)

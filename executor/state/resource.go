@@ -16,6 +16,7 @@ func (m *Machine) create(name, poolName []byte) Result {
 		}
 	}
 	i, r := m.addResource(name, p, m.lsn)
+	m.resources.index.Insert(hashName(name), i)
 	m.resources.chain.Push(&m.others, i)
 	m.emit(wire.CauseCreated, r, m.holding(r))
 	m.offer(i)
@@ -80,9 +81,9 @@ func (m *Machine) delete(name []byte) Result {
 	return Result{}
 }
 
-// addResource leaves it to the caller to put the row on a list.
+// addResource leaves it to the caller to index the row and put it on a list.
 func (m *Machine) addResource(name []byte, p uint32, created LSN) (uint32, *resource) {
-	i, r := m.resources.add(hashName(name))
+	i, r := m.resources.Add()
 	r.created, r.pool = created, p
 	m.names.set(r.name[:], name)
 	m.nameBytes += int64(len(name) + len(m.poolName(p)))

@@ -55,7 +55,7 @@ func randomCommand(rng *rand.Rand, m *Machine) *wire.Command {
 	kinds := []wire.Kind{
 		wire.Create, wire.Reserve, wire.Reserve, wire.ReserveAny, wire.ReserveAny, wire.Confirm, wire.Release, wire.Release,
 		wire.Release, wire.Extend, wire.Transfer, wire.Revoke, wire.Reclaim, wire.Drain, wire.Undrain, wire.Undrain,
-		wire.Delete, wire.Withdraw, wire.Expire, wire.Expire, wire.TimeOut, wire.Abandon,
+		wire.Delete, wire.Withdraw, wire.Relinquish, wire.Expire, wire.Expire, wire.TimeOut, wire.Abandon,
 	}
 	c := &wire.Command{
 		Kind: kinds[rng.IntN(len(kinds))], Operation: wire.OperationID{}.Add(uint64(m.lsn)), FirstSlot: uint64(m.slot),

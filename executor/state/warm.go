@@ -59,3 +59,22 @@ func (m *Machine) warmReservations(at []uint32) (sum uint32) {
 	}
 	return sum
 }
+
+// eachResource visits every resource with the hash of its name, and its bucket warm.
+func (m *Machine) eachResource(visit func(i, hash uint32)) {
+	var rows, hashes, scratch [WarmGroup]uint32
+	for next := uint32(1); next <= m.resources.Top(); {
+		n := 0
+		for ; n < WarmGroup && next <= m.resources.Top(); next++ {
+			if r := m.resources.At(next); r.created != 0 {
+				rows[n], hashes[n] = next, hashName(m.names.get(r.name[:]))
+				n++
+			}
+		}
+		scratch = hashes
+		m.warmth += m.warmResources(scratch[:n])
+		for i := range n {
+			visit(rows[i], hashes[i])
+		}
+	}
+}

@@ -22,7 +22,7 @@ var kinds = func() (kinds []wire.Kind) {
 	for kind, weight := range [...]int{
 		wire.Create: 5, wire.Reserve: 20, wire.ReserveAny: 14, wire.Confirm: 9, wire.Release: 12, wire.Extend: 6,
 		wire.Transfer: 4, wire.Revoke: 4, wire.Reclaim: 5, wire.Drain: 2, wire.Undrain: 5, wire.Delete: 3,
-		wire.Withdraw: 3, wire.Acknowledge: 1,
+		wire.Withdraw: 3, wire.Relinquish: 3, wire.Acknowledge: 1,
 	} {
 		for range weight {
 			kinds = append(kinds, wire.Kind(kind))

@@ -164,3 +164,23 @@ def test_a_grant_of_unknown_outcome_is_released(connect, proxy, admin):
     db = connect(route.path, timeout=0.2)
     unknown(lambda: db.hold("a", holder="x", ttl=LONG).__enter__())
     eventually(lambda: admin.get_resource("a").version == 2)
+
+
+def test_never_frees_what_was_confirmed(db):
+    db.create("a")
+    db.create("b")
+    with db.hold("a", holder="x", ttl=LONG, key="order") as h:
+        h.confirm()
+    again = db.hold("a", holder="x", ttl=LONG, key="order")
+    assert refusal(again.__enter__).code == "invalid_state"
+    with db.hold("b", holder="x", ttl=LONG) as h:
+        db.confirm(h.id, holder="x")
+    assert [db.get_resource(name).state for name in "ab"] == ["confirmed", "confirmed"]
+
+
+def test_replayed_transfer_is_no_live_hold(db):
+    db.create("a")
+    id = db.reserve("a", holder="x", ttl=LONG).id
+    assert db.transfer(id, holder="x", to="y", key="k").holder == "y"
+    db.transfer(id, holder="y", to="z")
+    assert refusal(lambda: db.transfer(id, holder="x", to="y", key="k")).code == "holder_mismatch"

@@ -127,13 +127,14 @@ func (m *Model) reserve(c *wire.Command) Answer {
 
 // accepts lists the states that each command on a reservation can start from.
 var accepts = map[wire.Kind][]wire.State{
-	wire.Confirm:  {wire.StateReserved},
-	wire.Extend:   {wire.StateReserved},
-	wire.Transfer: {wire.StateReserved, wire.StateConfirmed},
-	wire.Release:  {wire.StateReserved, wire.StateConfirmed, wire.StateWaiting},
-	wire.Withdraw: {wire.StateWaiting},
-	wire.Revoke:   {wire.StateConfirmed},
-	wire.Reclaim:  {wire.StateRevoking},
+	wire.Confirm:    {wire.StateReserved},
+	wire.Extend:     {wire.StateReserved},
+	wire.Transfer:   {wire.StateReserved, wire.StateConfirmed},
+	wire.Release:    {wire.StateReserved, wire.StateConfirmed, wire.StateWaiting},
+	wire.Relinquish: {wire.StateReserved, wire.StateWaiting},
+	wire.Withdraw:   {wire.StateWaiting},
+	wire.Revoke:     {wire.StateConfirmed},
+	wire.Reclaim:    {wire.StateRevoking},
 }
 
 func (m *Model) permits(c *wire.Command, v *reservation) wire.Code {
@@ -158,7 +159,7 @@ func (m *Model) changeReservation(c *wire.Command, v *reservation) wire.Code {
 	switch {
 	case v.waiting():
 		m.end(v, wire.StateWithdrawn, 0)
-	case c.Kind == wire.Release:
+	case c.Kind == wire.Release, c.Kind == wire.Relinquish:
 		m.end(v, wire.StateReleased, wire.CauseReleased)
 	case c.Kind == wire.Reclaim:
 		m.end(v, wire.StateRevoked, wire.CauseReclaimed)

@@ -130,6 +130,11 @@ def withdraw(id: int, *, holder: str, key: str | None = None) -> Command[Reserva
     return _by_holder(wire.WITHDRAW, id, holder, key)
 
 
+def relinquish(id: int, *, holder: str) -> Command[Reservation]:
+    """Release a reservation unless it has been confirmed: the form for every automatic release."""
+    return _by_holder(wire.RELINQUISH, id, holder, None)
+
+
 def extend(id: int, *, holder: str, ttl: Duration, key: str | None = None) -> Command[Reservation]:
     """Move a reservation's deadline to `ttl` from now, unless it is later already."""
     command = _by_holder(wire.EXTEND, id, holder, key)
@@ -141,6 +146,7 @@ def transfer(id: int, *, holder: str, to: str, key: str | None = None) -> Comman
     """Give a reservation to another holder, with a new fencing token."""
     command = _by_holder(wire.TRANSFER, id, holder, key)
     command.head += check.name(to, "to")
+    command.holder = to  # whose hold a success must show
     return command
 
 

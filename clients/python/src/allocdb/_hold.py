@@ -120,6 +120,8 @@ class _Hold(Generic[L]):
     def _give_up(self) -> None:
         self._link.tidy()
         if self._lease is not None:
+            # With a key the grant stays, since another caller may have it, or come back for it.
+            self._lease.let_go |= self._grant.command.key is not None
             self._end()
 
     def _end(self) -> Call[Any] | None:

@@ -21,7 +21,7 @@ _HEADER = struct.Struct("<II").unpack_from
 _QUERY = struct.Struct("<IIB").pack
 _WRITE = struct.Struct("<IIB16sQ").pack
 _WRITE_SIZE = 26  # of a body without acknowledgements or arguments
-_GRANTS = wire.RESERVES | {wire.EXTEND}
+_GRANTS = wire.RESERVES | {wire.EXTEND, wire.TRANSFER}
 
 GRAIN = 0.005
 """Timers are looked at no more often than this, since a look visits every call."""
@@ -275,7 +275,7 @@ class Session:
         self.welcome = welcome
 
     def granted(self, call: Call[Any], reservation: Reservation, now: float) -> object:
-        """Return the result of a reserve or an extend that was answered `ok`."""
+        """Return the result of a reserve, extend or transfer that was answered `ok`."""
         command = call.command
         if command.kind == wire.RESERVE and not reservation.resources:
             reservation.resources = command.subject[:]

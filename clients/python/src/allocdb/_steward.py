@@ -7,7 +7,7 @@ from . import _commands
 from . import _wire as wire
 from ._call import Call
 from ._commands import Command
-from ._errors import OutcomeUnknown, Unavailable
+from ._errors import Error, OutcomeUnknown, Unavailable
 from ._lease import Lease
 from ._models import Reservation
 from ._replies import Welcome
@@ -18,6 +18,7 @@ _UNDO_SECONDS = 30
 _FEW_ACKS = 8
 """So few are not worth a synced write at close; the sidecar forgets them by itself."""
 _ACKS_PER_WRITE = 255
+_NO_ROOM = ("storage_full", "operation_table_full")
 CLOSED = "the client is closed"
 
 
@@ -90,9 +91,21 @@ class Steward(Session):
     def _undo(self, call: Call[Any], id: int, now: float, *, granted: bool) -> None:
         holder = call.command.holder
         if self._is_private(call):
-            self._undo_chore(Call(_commands.release(id, holder=holder), call.store), now)
+            undo = Call(_commands.relinquish(id, holder=holder), call.store)
         elif not granted:
-            self._undo_chore(Call(_commands.withdraw(id, holder=holder), call.store), now)
+            undo = Call(_commands.withdraw(id, holder=holder), call.store)
+        else:
+            return
+
+        def hang_up() -> None:
+            # The await would keep the waiter alive. With the connection gone, the sidecar
+            # withdraws it.
+            if self.open and isinstance(undo.result, Error) and undo.result.code in _NO_ROOM:
+                self.disconnected("a wait could not be withdrawn", now)
+
+        if not granted:
+            undo.listeners += (hang_up,)
+        self._undo_chore(undo, now)
 
     def granted(self, call: Call[Any], reservation: Reservation, now: float) -> object:
         if call.orphan:
@@ -119,7 +132,7 @@ class Steward(Session):
         lease.ended = True
         if lease.release is None and not lease.let_go:
             held = lease.reservation
-            release = Call(_commands.release(held.id, holder=held.holder), lease.store)
+            release = Call(_commands.relinquish(held.id, holder=held.holder), lease.store)
             self._chore(release, now + self.timeout, now)
             lease.release = release
         self._stop_renewing(lease)

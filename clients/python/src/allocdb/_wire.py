@@ -23,6 +23,7 @@ UNDRAIN: Final = 11
 DELETE: Final = 12
 WITHDRAW: Final = 13
 ACKNOWLEDGE: Final = 14
+RELINQUISH: Final = 15
 HELLO: Final = 64
 """The first of the queries; every kind below it is a write."""
 PING: Final = 65
@@ -57,7 +58,7 @@ KINDS: Final = _names(
     "kind",
     {
         CREATE: """create reserve reserve_any confirm release extend transfer revoke reclaim
-            drain undrain delete withdraw acknowledge""",
+            drain undrain delete withdraw acknowledge relinquish""",
         HELLO: """hello ping get_resource get_reservation get_pool list_resources
             list_reservations list_pools await watch status health checkpoint backup""",
     },
