@@ -16,6 +16,8 @@ const (
 	earlyFlush = 2 << 10
 	// And in any case at this many.
 	maxUnflushed = 32 << 10
+	// The longest that the applier spins, which it does only if that would have been enough last time.
+	spinLimit = 250 * time.Microsecond
 )
 
 // applier owns the state. It applies durable batches, answers reads between
@@ -27,6 +29,8 @@ type applier struct {
 	mailbox mailbox
 
 	now       time.Duration // as of this step
+	lastBatch time.Duration
+	brisk     bool // single commands are following each other closely
 	schedule  schedule
 	waits     []wait
 	events    events
@@ -60,6 +64,7 @@ func (a *applier) step() bool {
 	b := a.e.pipe.next()
 	a.now = a.e.clock.now()
 	if b != nil {
+		a.brisk, a.lastBatch = a.e.cfg.Spin && len(b.origins) == 1 && a.now-a.lastBatch < spinLimit, a.now
 		a.applyBatch(b)
 	}
 	answered, watched := a.answerQueries(), a.serveWatchers()
@@ -72,6 +77,11 @@ func (a *applier) step() bool {
 }
 
 func (a *applier) idle() time.Duration {
+	if a.brisk {
+		// Waking a thread costs a lone client a sixth of its round trip.
+		a.brisk = false
+		a.parker.Spin(spinLimit)
+	}
 	if a.schedule.next == never {
 		return park.Forever
 	}

@@ -39,7 +39,8 @@ type Config struct {
 	CheckpointCommands int64
 	CheckpointInterval time.Duration // the least time between two that nobody asked for
 
-	PinCPU int // negative for none
+	PinCPU int  // negative for none
+	Spin   bool // the applier may spin for a moment before it sleeps
 
 	FS     vfs.FS
 	Clock  clock.Clock
@@ -61,7 +62,7 @@ func DefaultConfig(dir string) Config {
 		SubmissionQueue: 16384, BatchSize: 8192, CommandBytes: 64 << 10, ExpirationsPerTick: 4096, Watchers: 256,
 		SegmentSize: 16 << 20, QueryQueue: 4096, WatchEvents: 1 << 15,
 		CheckpointBytes: 256 << 20, CheckpointCommands: 5_000_000, CheckpointInterval: 5 * time.Second,
-		PinCPU: -1, FS: vfs.OS(), Clock: clock.System(), Logger: slog.Default(),
+		PinCPU: -1, Spin: park.CanSpin(), FS: vfs.OS(), Clock: clock.System(), Logger: slog.Default(),
 	}
 }
 

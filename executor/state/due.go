@@ -64,7 +64,7 @@ func (m *Machine) Await(id LSN) (Result, Ticket) {
 		return Result{Code: code}, 0
 	}
 	v := m.reservations.At(i)
-	return Result{Code: v.waitResult(), ID: id, Deadline: v.deadline(), row: i}, Ticket(v.waiter)
+	return Result{Code: v.waitResult(), ID: id}, Ticket(v.waiter)
 }
 
 // Holds is the number of reservations that have a deadline.

@@ -40,7 +40,7 @@ func (m *Machine) confirm(c *wire.Command) Result {
 	m.reservations.chain.Push(&m.held, i)
 	v.state, v.until = wire.StateConfirmed, 0
 	m.announce(v, wire.CauseConfirmed)
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) release(c *wire.Command) Result {
@@ -55,7 +55,7 @@ func (m *Machine) release(c *wire.Command) Result {
 	default:
 		m.endHold(i, wire.StateReleased, wire.CauseReleased)
 	}
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) extend(c *wire.Command) Result {
@@ -75,7 +75,7 @@ func (m *Machine) extend(c *wire.Command) Result {
 		v.until = deadline
 		m.announce(v, wire.CauseExtended)
 	}
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) transfer(c *wire.Command) Result {
@@ -91,7 +91,7 @@ func (m *Machine) transfer(c *wire.Command) Result {
 	m.holderBytes += int64(len(c.To) - len(c.Holder))
 	v.token = m.lsn
 	m.announce(v, wire.CauseTransferred)
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) withdraw(c *wire.Command) Result {
@@ -103,7 +103,7 @@ func (m *Machine) withdraw(c *wire.Command) Result {
 		return Result{Code: code}
 	}
 	m.endWait(i, wire.StateWithdrawn)
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) revoke(id LSN) Result {
@@ -114,7 +114,7 @@ func (m *Machine) revoke(id LSN) Result {
 	v := m.reservations.Mut(i)
 	v.state = wire.StateRevoking
 	m.announce(v, wire.CauseRevoked)
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) reclaim(id LSN) Result {
@@ -124,7 +124,7 @@ func (m *Machine) reclaim(id LSN) Result {
 		return Result{Code: code}
 	}
 	m.endHold(i, wire.StateRevoked, wire.CauseReclaimed)
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) expire(id LSN, deadline Slot) Result {

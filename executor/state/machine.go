@@ -32,6 +32,7 @@ type Machine struct {
 	observer Observer
 	event    wire.Event
 	run      idRun
+	handled  uint32   // the row of the last Result's reservation, to save looking it up
 	warmth   uint32   // what Warm read, so that the reads aren't optimised away
 	bundle   []uint32 // scratch: the rows of a reserve's names
 	listed   []byte   // scratch: the names of the reservation last described
@@ -65,15 +66,13 @@ type Observer interface {
 	WaitEnded(w Ticket, id LSN)
 }
 
-// Result is a command's answer.
+// Result is a command's answer. With a fifth field the compiler would keep it
+// in memory rather than registers, which slows every command.
 type Result struct {
 	Code     wire.Code
 	Replayed bool
 	Index    uint16 // of the name that a refusal is about
 	ID       LSN    // of the reservation concerned
-	Deadline Slot   // as the command left it
-
-	row uint32 // of that reservation, if the command just handled it
 }
 
 // New returns a machine without limits, which refuses everything until it is

@@ -20,7 +20,7 @@ func (m *Machine) once(c *wire.Command) Result {
 		if op.fingerprint != fingerprint {
 			return Result{Code: wire.OperationConflict}
 		}
-		return Result{Code: op.code, Replayed: true, Index: op.index, ID: op.reservation, Deadline: op.deadline}
+		return Result{Code: op.code, Replayed: true, Index: op.index, ID: op.reservation}
 	}
 	if Slot(c.FirstSlot) < m.horizon {
 		return Result{Code: wire.RetryWindowPassed}
@@ -31,13 +31,12 @@ func (m *Machine) once(c *wire.Command) Result {
 
 	res := m.execute(c)
 	i, op := m.operations.add(hash)
-	*op = operation{
-		id: c.Operation, fingerprint: fingerprint, slot: m.slot,
-		reservation: res.ID, deadline: res.Deadline, index: res.Index, code: res.Code,
-	}
-	if res.Code == wire.Waiting {
-		m.waiters.Mut(m.reservations.At(res.row).waiter).operation = i
+	op.id, op.fingerprint, op.slot = c.Operation, fingerprint, m.slot
+	op.reservation, op.index, op.code = res.ID, res.Index, res.Code
+	if v := m.reservations.At(m.rowOf(res)); res.Code == wire.Waiting {
+		m.waiters.Mut(v.waiter).operation = i
 	} else {
+		op.deadline = v.deadline()
 		m.operations.chain.Push(&m.recorded, i)
 	}
 	return res

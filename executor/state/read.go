@@ -37,14 +37,12 @@ func (m *Machine) Pool(name []byte, out *wire.Pool) wire.Code {
 // reservation as it stands now.
 func (m *Machine) Outcome(res Result, withNames bool, out *wire.Outcome) {
 	out.Index = res.Index
-	if res.row == 0 && res.ID != 0 {
-		res.row, _ = m.findReservation(res.ID)
-	}
-	if res.row == 0 {
+	i := m.rowOf(res)
+	if i == 0 {
 		out.Reservation = wire.Reservation{ID: uint64(res.ID), State: wire.StateRetired}
 		return
 	}
-	m.describeReservation(m.reservations.At(res.row), withNames, &out.Reservation)
+	m.describeReservation(m.reservations.At(i), withNames, &out.Reservation)
 }
 
 func (m *Machine) describeResource(r *resource, out *wire.Resource) {

@@ -99,10 +99,11 @@ func (m *Machine) admit(c *wire.Command, pool uint32, mustWait bool) Result {
 	if mustWait {
 		v.since, v.until = m.slot, m.slot+Slot(c.Wait)
 		m.enqueue(v, waiter{reservation: i, pool: pool, ttl: c.TTL, earmarks: taken, last: last})
-		return Result{Code: wire.Waiting, ID: v.id, row: i}
+		m.handled = i
+		return Result{Code: wire.Waiting, ID: v.id}
 	}
 	m.grant(i, v, c.TTL)
-	return done(i, v)
+	return m.done(i, v)
 }
 
 func (m *Machine) addReservation(id LSN, holder []byte, count uint16) (uint32, *reservation) {
@@ -153,8 +154,20 @@ func (m *Machine) announce(v *reservation, cause wire.Cause) {
 	}
 }
 
-func done(i uint32, v *reservation) Result {
-	return Result{ID: v.id, Deadline: v.deadline(), row: i}
+func (m *Machine) done(i uint32, v *reservation) Result {
+	m.handled = i
+	return Result{ID: v.id}
+}
+
+// rowOf returns the row of a result's reservation, or 0 if it has none or that has retired.
+func (m *Machine) rowOf(res Result) (i uint32) {
+	if res.ID == 0 {
+		return 0
+	}
+	if i = m.handled; m.reservations.At(i).id != res.ID {
+		i, _ = m.findReservation(res.ID)
+	}
+	return i
 }
 
 func (v *reservation) deadline() Slot {

@@ -84,7 +84,7 @@ func randomStep(t testing.TB, rng *rand.Rand, machines ...*Machine) Result {
 	var first Result
 	for i, m := range machines {
 		res := apply(t, m, m.lsn+1, slot, c)
-		if res.row = 0; i == 0 {
+		if i == 0 {
 			first = res
 		} else if res != first {
 			t.Fatalf("%v at LSN %d gave %+v and %+v", c.Kind, m.lsn, first, res)

@@ -102,7 +102,8 @@ func (p *player) play(words []string) string {
 	res := apply(p.t, p.m, LSN(p.number(words[0])), Slot(slot), c)
 	text := res.Code.String()
 	if res.Code == wire.OK && (c.Kind == wire.Reserve || c.Kind == wire.ReserveAny) {
-		text += fmt.Sprintf(" id=%d deadline=%d", res.ID, res.Deadline)
+		stored := p.m.operations.At(p.m.findOperation(p.m.hashOperation(&c.Operation), &c.Operation))
+		text += fmt.Sprintf(" id=%d deadline=%d", res.ID, stored.deadline)
 	}
 	if res.Replayed {
 		text += " replayed"

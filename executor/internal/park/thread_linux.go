@@ -45,6 +45,12 @@ func (p *Thread) Park(timeout time.Duration) {
 	p.state.Store(awake)
 }
 
+// Spin waits on the CPU, at most this long, until the next Park would not sleep.
+func (p *Thread) Spin(limit time.Duration) {
+	for began := time.Now(); p.state.Load() != woken && time.Since(began) < limit; {
+	}
+}
+
 // CheckCPU says why a thread of this process can't be pinned to cpu.
 func CheckCPU(cpu int) error {
 	var allowed unix.CPUSet
