@@ -80,7 +80,7 @@ func (r *recovery) loadSnapshot(fsys vfs.FS, dir string) (options log.ScanOption
 			}
 			return options, nil
 		}
-		if errors.Is(err, snap.ErrVersion) {
+		if beyondUs(err) {
 			return options, err
 		}
 		r.damaged = append(r.damaged, err)

@@ -93,7 +93,7 @@ func (f *Folder) repair(ctx context.Context, o RebuildOptions, act bool) (*Repai
 		return nil, err
 	}
 	plan := &Repair{Damage: v.Damage}
-	if v.Starts {
+	if v.Starts && !v.Disputed {
 		plan.Source, plan.SeenLSN = v.loaded.Path, v.LSN
 		if act && len(v.Damage) > 0 {
 			plan.Kept, err = f.setAside(have, v)

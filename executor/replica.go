@@ -100,10 +100,17 @@ func (r *replica) decodeGroup(group []wire.Command, payload []byte, validate boo
 
 // replay applies a frame that was read from a file.
 func (r *replica) replay(f *log.Frame) error {
-	if err := r.apply(f, nil); err != nil {
+	err := r.apply(f, nil)
+	if err != nil && !beyondUs(err) {
 		return &log.CorruptionError{File: f.File, Offset: f.Offset, LSN: f.LSN, Reason: err.Error()}
 	}
-	return nil
+	return err
+}
+
+// beyondUs reports whether err is this process's shortcoming and not a file's.
+// Taken for damage, it would have repair throw a sound store away.
+func beyondUs(err error) bool {
+	return errors.Is(err, state.ErrMemory) || errors.Is(err, state.ErrVersion) || errors.Is(err, snap.ErrVersion)
 }
 
 // readSnapshot loads and checks a snapshot, whose body is the latest clock
@@ -111,10 +118,14 @@ func (r *replica) replay(f *log.Frame) error {
 func readSnapshot(fsys vfs.FS, path string) (*replica, snap.Meta, error) {
 	r := new(replica)
 	meta, err := snap.Read(fsys, path, func(meta snap.Meta, body io.Reader, size int64) error {
-		if err := r.decode(meta.Position, body, size); err != nil {
+		switch err := r.decode(meta.Position, body, size); {
+		case err == nil:
+			return nil
+		case beyondUs(err):
+			return fmt.Errorf("%s: %w", path, err)
+		default:
 			return &snap.CorruptionError{File: path, Reason: err.Error()}
 		}
-		return nil
 	})
 	if err != nil {
 		r.close()

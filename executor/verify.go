@@ -16,9 +16,11 @@ import (
 // Verification is what Verify found.
 type Verification struct {
 	Damage []error // each names a file
-	// Starts means that serve would start, with everything that it acknowledged.
-	// Unless it is set, Contents and TornBytes are zero.
+	// Starts means that serve would start. Unless it is set, Contents and TornBytes are zero.
 	Starts bool
+	// Disputed means that the snapshot it would start from differs from what the
+	// files before it add up to. Nothing shows which of them is right.
+	Disputed bool
 	Contents
 	TornBytes int64 // of an interrupted write, which is no damage
 
@@ -110,8 +112,12 @@ func (v *Verification) checkSnapshots(fsys vfs.FS, dir string, snapshots []snap.
 		} else if err == nil {
 			if before != nil {
 				options.Vouched = &meta.Position
-				if err = before.compare(fsys, dir, options, r, info.Path); err == nil {
+				var same bool
+				if same, err = before.compare(fsys, dir, options, r); same {
 					v.Compared++
+				} else if err == nil {
+					v.Disputed = v.Disputed || info == v.loaded
+					err = &snap.CorruptionError{File: info.Path, Reason: fmt.Sprintf("its state differs from what the log adds up to at LSN %d", info.LSN)}
 				}
 			}
 			replace(r)
@@ -124,20 +130,19 @@ func (v *Verification) checkSnapshots(fsys vfs.FS, dir string, snapshots []snap.
 	return nil
 }
 
-// compare replays up to the snapshot at path, which holds want.
-func (r *replica) compare(fsys vfs.FS, dir string, options log.ScanOptions, want *replica, path string) error {
+// compare replays up to want, and reports whether it arrives at the same state.
+func (r *replica) compare(fsys vfs.FS, dir string, options log.ScanOptions, want *replica) (bool, error) {
 	if _, err := r.replayUntil(fsys, dir, options, &want.position); err != nil {
-		return err
+		return false, err
 	}
 	// A start can move the state's time on before it logs anything.
-	if r.machine.Advance(want.machine.Slot()) == nil {
-		got, gotErr := r.digest()
-		wanted, wantErr := want.digest()
-		if err := errors.Join(gotErr, wantErr); err != nil || got == wanted {
-			return err
-		}
+	if r.machine.Advance(want.machine.Slot()) != nil {
+		return false, nil
 	}
-	return &snap.CorruptionError{File: path, Reason: fmt.Sprintf("its state differs from what the log adds up to at LSN %d", want.position.LSN)}
+	got, gotErr := r.digest()
+	wanted, wantErr := want.digest()
+	err := errors.Join(gotErr, wantErr)
+	return err == nil && got == wanted, err
 }
 
 func (r *replica) digest() ([sha256.Size]byte, error) {

@@ -79,7 +79,6 @@ func TestVerifyFindsWhatAStartPassesOver(t *testing.T) {
 		{"log before the older snapshot", func(r *rig) { r.damageCommand(agedOlder) }, oldest},
 		{"log between the snapshots", func(r *rig) { r.damageCommand(agedOlder + 3) }, "wrong checksum"},
 		{"missing segment", func(r *rig) { r.must(r.fs.Remove(oldest)) }, "is missing"},
-		{"a snapshot that the log doesn't lead to", func(r *rig) { r.renameHolder(older) }, "differs"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			r := store.fork()
@@ -101,8 +100,40 @@ func TestVerifyFindsWhatAStartPassesOver(t *testing.T) {
 	}
 }
 
+// Either snapshot could be the wrong one, so a repair must assume that grants are forgotten.
+func TestSnapshotsThatDisagreeAreRebuiltFrom(t *testing.T) {
+	store := agedStore(t, 0)
+	for _, path := range store.snapshots() {
+		r := store.fork()
+		r.renameHolder(path)
+		if v := r.verify(); !v.Disputed || len(v.Damage) != 1 || !strings.Contains(v.Damage[0].Error(), "differs") {
+			t.Fatalf("got %+v", v)
+		}
+		before := r.files()
+		done, err := r.folder().Repair(t.Context(), RebuildOptions{})
+		r.must(err)
+		if v := r.verify(); done.Rebuilt == nil || done.Rebuilt.Quarantine == 0 || len(v.Damage) > 0 || v.Store == store.verify().Store {
+			t.Errorf("the repair gave %+v, and then verify %+v", done, v)
+		}
+		r.wantKept(before)
+	}
+}
+
+func TestANewerEncodingIsNotDamage(t *testing.T) {
+	r := agedStore(t, 0)
+	r.rewrite(r.snapshots()[1], func(body []byte) string { body[clockRecordSize]++; return string(body) })
+	before := r.files()
+	if _, err := r.folder().Repair(t.Context(), RebuildOptions{}); err == nil || isDamage(err) || !maps.Equal(r.files(), before) {
+		t.Fatalf("repair gave %v", err)
+	}
+}
+
 // renameHolder rewrites a snapshot, with sound checksums, so that it tells another story.
 func (r *rig) renameHolder(path string) {
+	r.rewrite(path, func(body []byte) string { return strings.Replace(string(body), "ann", "bob", 1) })
+}
+
+func (r *rig) rewrite(path string, change func(body []byte) string) {
 	var body []byte
 	meta, err := snap.Read(r.fs, path, func(_ snap.Meta, in io.Reader, _ int64) (err error) {
 		body, err = io.ReadAll(in)
@@ -110,7 +141,7 @@ func (r *rig) renameHolder(path string) {
 	})
 	r.must(err)
 	_, err = snap.Write(r.fs, snapDir(rigDir), meta, func(w io.Writer) error {
-		_, err := io.WriteString(w, strings.Replace(string(body), "ann", "bob", 1))
+		_, err := io.WriteString(w, change(body))
 		return err
 	})
 	r.must(err)

@@ -71,7 +71,9 @@ func (c *verifyCmd) Run(ctx context.Context) error {
 		out.add("the log ends in an unfinished write of %s, which the next start cuts off", term.Bytes(v.TornBytes))
 	}
 	if isFolder && len(v.Damage) > 0 {
-		if v.Starts {
+		if v.Disputed {
+			out.add("serve can start, but its state may be wrong, and so give a resource two holders")
+		} else if v.Starts {
 			out.add("serve can start, and nothing is lost, but there is less to fall back on")
 		} else {
 			out.add("serve will refuse to start")

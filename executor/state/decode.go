@@ -7,7 +7,14 @@ import (
 	"io"
 	"math"
 
+	"github.com/allocdb/allocdb/executor/internal/table"
 	"github.com/allocdb/allocdb/wire"
+)
+
+// These errors say nothing against the bytes that were being read or applied.
+var (
+	ErrMemory  = table.ErrMemory
+	ErrVersion = errors.New("newer than this release reads")
 )
 
 // Decode builds a machine from the size bytes that a Snapshot wrote, and checks
@@ -35,8 +42,10 @@ type decoder struct {
 
 func (d *decoder) machine(size int64) {
 	m := d.m
-	if version := d.byte(); version != encodingVersion {
-		d.fail("the state has encoding version %d, and this build reads %d", version, encodingVersion)
+	if version := d.byte(); version > encodingVersion {
+		d.fail("encoding %d is %w", version, ErrVersion)
+	} else if version == 0 {
+		d.fail("there is no encoding 0")
 	}
 	limits, err := DecodeLimits(d.bytes(limitsSize))
 	if d.err != nil {

@@ -4,13 +4,18 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"time"
 
 	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/snap"
 	"github.com/allocdb/allocdb/wire"
 )
 
-const backupChunk = 128 << 10
+const (
+	backupChunk = 128 << 10
+	// A backup that stalls for this long is dropped, since it may pin a deleted snapshot's disk space.
+	backupPatience = 10 * time.Minute
+)
 
 // backup is a connection's checkpoint in progress, or the snapshot that it is
 // copying. The file stays open, so later checkpoints may delete it meanwhile.
@@ -18,6 +23,7 @@ type backup struct {
 	mu      sync.Mutex
 	pending bool // another goroutine is making a reply, and owns the rest
 	closed  bool
+	idle    deadline // for the next request of a backup
 
 	file *os.File
 	info snap.Info
@@ -30,6 +36,7 @@ func (b *backup) claim() bool {
 	defer b.mu.Unlock()
 	free := !b.pending
 	b.pending = true
+	b.idle.clear()
 	return free
 }
 
@@ -38,12 +45,15 @@ func (b *backup) unclaim() {
 	defer b.mu.Unlock()
 	if b.pending = false; b.closed {
 		b.drop()
+	} else if b.file != nil {
+		b.idle.set(backupPatience)
 	}
 }
 
 func (b *backup) close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.idle.stop()
 	if b.closed = true; !b.pending {
 		b.drop()
 	}

@@ -53,6 +53,7 @@ type conn struct {
 func newConn(s *Server, fd int) *conn {
 	c := &conn{server: s, maxCommand: firstBuffer - wire.HeaderSize}
 	c.out.init(c, fd)
+	c.backup.idle = deadline{lock: &c.backup.mu, expire: c.backup.drop}
 	c.session, c.late = executor.NewSession(&c.out), deadline{lock: &c.mu, expire: c.timeOut}
 	return c
 }

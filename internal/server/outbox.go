@@ -32,7 +32,7 @@ type outbox struct {
 }
 
 func (o *outbox) init(c *conn, fd int) {
-	o.conn, o.fd, o.stuck = c, fd, deadline{lock: &o.mu, expire: o.abandon}
+	o.conn, o.fd, o.stuck = c, fd, deadline{lock: &o.mu, expire: o.retry}
 }
 
 // Deliver implements executor.Sink.
@@ -56,13 +56,26 @@ func (o *outbox) Deliver(replies []byte, cost int) {
 // resume writes what it can of the backlog.
 func (o *outbox) resume() {
 	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.writeBacklog()
+}
+
+// retry is the client's last chance. The kernel reports room only once most of
+// the socket's buffer is free, and a slow reader may have made a little.
+func (o *outbox) retry() {
+	if o.writeBacklog() == 0 {
+		o.abandon()
+	}
+}
+
+func (o *outbox) writeBacklog() int {
 	n := o.write(o.backlog)
 	if n > 0 {
 		o.backlog = o.backlog[:copy(o.backlog, o.backlog[n:])]
 		o.watch(len(o.backlog) > 0)
+		o.repay(n)
 	}
-	o.mu.Unlock()
-	o.repay(n)
+	return n
 }
 
 func (o *outbox) write(b []byte) int {

@@ -43,6 +43,8 @@ func (c *conn) write(id uint32, kind wire.Kind, body []byte) {
 		return
 	}
 	r := c.request(id, kind, c.command.Count)
+	// Charged by its size as well, large writes from one client can't take the whole queue.
+	r.Cost = max(r.Cost, 2*uint32(len(body)))
 	c.queued(r, kind, c.exec.Submit(r, body))
 	c.wrote = true
 }
@@ -75,9 +77,12 @@ func (c *conn) request(id uint32, kind wire.Kind, count uint16) executor.Request
 }
 
 func (c *conn) queued(r executor.Request, kind wire.Kind, code wire.Code) {
-	if code == wire.OK {
+	switch {
+	case code == wire.OK:
 		c.charged += int64(r.Cost)
-	} else {
+	case code == wire.Overloaded && !kind.IsWrite():
+		c.fail(r.ID, kind, code, "too many reads are queued; retry")
+	default:
 		c.fail(r.ID, kind, code, executor.Explain(code))
 	}
 }

@@ -5,11 +5,15 @@
 package table
 
 import (
+	"errors"
 	"fmt"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
+
+// ErrMemory means that the system refused a mapping.
+var ErrMemory = errors.New("can't reserve memory")
 
 // heapLimit is the size below which a mapping isn't worth its system calls.
 const heapLimit = 64 << 10
@@ -32,7 +36,7 @@ func allocate[T any](n int) (region[T], error) {
 	}
 	mapped, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE|unix.MAP_NORESERVE)
 	if err != nil {
-		return region[T]{}, fmt.Errorf("reserving %d MiB of address space: %w", size>>20, err)
+		return region[T]{}, fmt.Errorf("%w for a table of %d MiB: %w", ErrMemory, size>>20, err)
 	}
 	advise(mapped)
 	return region[T]{rows: unsafe.Slice((*T)(unsafe.Pointer(&mapped[0])), n), mapped: mapped}, nil
