@@ -17,10 +17,10 @@ import (
 
 const (
 	// The applier encodes this much of a snapshot between two batches.
-	snapshotPiece = 64 << 10
+	snapshotPiece = 32 << 10
 	// The least time before a failed checkpoint is tried again unasked.
 	checkpointRetry = time.Second
-	longestRest     = 50 * time.Millisecond // between deleting two segments
+	longestRest     = 50 * time.Millisecond
 )
 
 // checkpointer writes snapshots while the other stages go on, and deletes what
@@ -39,6 +39,7 @@ type checkpointer struct {
 	written   int64        // what log.Written was then; negative if that was before this run
 	notBefore time.Duration
 	retryAt   time.Duration // the same, while a checkpoint would make room for writes
+	asked     bool          // for the checkpoint in progress
 	piece     []byte
 }
 
@@ -105,7 +106,8 @@ func (c *checkpointer) step() bool {
 		return false
 	}
 	e, began := c.e, c.e.Uptime()
-	err := c.checkpoint(len(requests) > 0)
+	c.asked = len(requests) > 0
+	err := c.checkpoint()
 	c.notBefore, c.retryAt = e.clock.now()+e.cfg.CheckpointInterval, 0
 	if err == nil {
 		e.stats.checkpointed(c.newest.LSN, began, e.Uptime())
@@ -123,7 +125,7 @@ func (c *checkpointer) step() bool {
 	return true
 }
 
-func (c *checkpointer) checkpoint(asked bool) error {
+func (c *checkpointer) checkpoint() error {
 	if err := c.interrupted(); err != nil {
 		return err
 	}
@@ -164,20 +166,29 @@ func (c *checkpointer) checkpoint(asked bool) error {
 	if err := snap.Prune(e.cfg.FS, snapDir(e.cfg.Dir), keep...); err != nil {
 		return err
 	}
-	// Unless someone is waiting for it, deleting takes at most a fifth of the disk's time.
 	began := e.Uptime()
 	return e.log.TrimSlowly(previousAt, func() {
-		if e.threaded && !asked && !e.full.Load() && c.interrupted() == nil {
-			time.Sleep(min(4*(e.Uptime()-began), longestRest))
-		}
+		c.rest(e.Uptime() - began)
 		began = e.Uptime()
 	})
+}
+
+// rest follows some work, so that a checkpoint which nobody is waiting for
+// takes at most a fifth of the applier's time and of the disk's.
+func (c *checkpointer) rest(worked time.Duration) {
+	if c.e.threaded && !c.asked && !c.e.full.Load() && c.interrupted() == nil {
+		time.Sleep(min(4*worked, longestRest))
+	}
 }
 
 func (c *checkpointer) writeSnapshot() (err error) {
 	e, a := c.e, &c.e.applier
 	var frozen *state.Snapshot
 	var at log.Position
+	more := true
+	for prepare := func() { more = a.machine.PrepareSnapshot() }; more; {
+		c.call(&a.mailbox, a.parker, &prepare)
+	}
 	written := e.log.Written()
 	c.onApplier(func() {
 		if at = a.position; a.machine.Limits() == (state.Limits{}) {
@@ -216,7 +227,11 @@ func (c *checkpointer) writeSnapshot() (err error) {
 func (c *checkpointer) stream(frozen *state.Snapshot, w io.Writer) (err error) {
 	// A small state still takes several pieces, so tests and simulations see them interleave.
 	size, done := int(min(c.e.stats.snapshotSize.Load()/4, snapshotPiece)), false
-	encode := func() { c.piece, done = frozen.Append(c.piece, size) }
+	var began time.Duration
+	encode := func() {
+		began = c.e.Uptime()
+		c.piece, done = frozen.Append(c.piece, size)
+	}
 	for !done && err == nil {
 		c.call(&c.e.applier.mailbox, c.e.applier.parker, &encode)
 		if _, err = w.Write(c.piece); err == nil {
@@ -224,6 +239,7 @@ func (c *checkpointer) stream(frozen *state.Snapshot, w io.Writer) (err error) {
 		}
 		c.writingBytes.Add(int64(len(c.piece)))
 		c.piece = c.piece[:0]
+		c.rest(c.e.Uptime() - began)
 	}
 	return err
 }

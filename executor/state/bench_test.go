@@ -2,8 +2,11 @@ package state
 
 import (
 	"fmt"
+	"runtime"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/allocdb/allocdb/wire"
 )
@@ -20,7 +23,7 @@ type driver struct {
 func newDriver(tb testing.TB, resources uint32) *driver {
 	d := &driver{TB: tb, m: limited(tb, Limits{
 		SlotDuration: time.Second, Resources: resources, Reservations: 1 << 20, Members: 1 << 22, BundleSize: 256,
-		Operations: 1 << 20, ExpirationBucket: 1 << 20, Waiters: 16, TTLSlots: 100, WaitSlots: 100, HistorySlots: 1, RetrySlots: 100,
+		Operations: 1 << 20, ExpirationBucket: 1 << 20, Waiters: 16, TTLSlots: longTTL, WaitSlots: 100, HistorySlots: 1, RetrySlots: 100,
 	})}
 	tb.Cleanup(d.m.Close)
 	for i := range resources {
@@ -28,6 +31,8 @@ func newDriver(tb testing.TB, resources uint32) *driver {
 	}
 	return d
 }
+
+const longTTL = 3600
 
 var gpus, job = []byte("gpus"), []byte("job")
 
@@ -97,4 +102,53 @@ func BenchmarkReserveAny(b *testing.B) {
 	b.ReportMetric(float64(took[0])/float64(b.N*cycles), "ns/small")
 	b.ReportMetric(float64(took[1])/float64(b.N*cycles), "ns/large")
 	b.ReportMetric(float64(took[1])/float64(took[0]), "large/small")
+}
+
+// BenchmarkSnapshotPause takes snapshots of 1,000,000 held resources, with a
+// batch of 1,024 scattered extends after each piece. It reports the longest
+// single step of the snapshot's, and the longest batch, which pays for the rows
+// that it has to copy. Both are the thread's CPU time, so that a busy machine
+// doesn't count.
+func BenchmarkSnapshotPause(b *testing.B) {
+	const n = 1_000_000
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	d := newDriver(b, n)
+	ids := make([]uint64, n)
+	for i := range ids {
+		ids[i] = d.do(wire.OK, wire.Command{Kind: wire.ReserveAny, Pool: gpus, Count: 1, Holder: job, TTL: longTTL})
+	}
+	var step, batch time.Duration
+	timed := func(longest *time.Duration, f func()) {
+		var began, ended unix.Timespec
+		_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &began)
+		f()
+		_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &ended)
+		*longest = max(*longest, time.Duration(ended.Nano()-began.Nano()))
+	}
+	var piece []byte
+	for b.Loop() {
+		for more := true; more; {
+			timed(&step, func() { more = d.m.PrepareSnapshot() })
+		}
+		var s *Snapshot
+		var err error
+		if timed(&step, func() { s, err = d.m.Snapshot() }); err != nil {
+			b.Fatal(err)
+		}
+		for done := false; !done; {
+			timed(&step, func() { piece, done = s.Append(piece[:0], 32<<10) })
+			timed(&batch, func() {
+				for range 1024 {
+					d.do(wire.OK, wire.Command{Kind: wire.Extend, ID: ids[d.m.lsn*7919%n], Holder: job, TTL: longTTL})
+				}
+			})
+		}
+		var release func()
+		timed(&step, func() { release = s.End() })
+		release()
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(step.Seconds()*1e3, "longest-step-ms")
+	b.ReportMetric(batch.Seconds()*1e3, "longest-batch-ms")
 }

@@ -59,6 +59,20 @@ func (m *Machine) freezers() [14]table.Freezer {
 	}
 }
 
+// PrepareSnapshot does a bounded piece of the work that would otherwise slow the
+// first commands after Snapshot, and reports whether any is left.
+func (m *Machine) PrepareSnapshot() (more bool) {
+	// In the order of freezers, whose others are small or changed in few places.
+	resources, reservations, operations := m.resources.Top(), m.reservations.Top(), m.operations.Top()
+	freezers := m.freezers()
+	for i, top := range [...]uint32{resources, resources, reservations, reservations, operations, operations} {
+		if ready, err := freezers[i].Prepare(top); !ready {
+			return err == nil // Snapshot will meet the error again
+		}
+	}
+	return false
+}
+
 // Snapshot starts a snapshot, in constant time. There can be one at a time.
 func (m *Machine) Snapshot() (*Snapshot, error) {
 	s := &Snapshot{m: m, root: m.root, hand: m.wheel.Hand, pools: m.poolOrder}

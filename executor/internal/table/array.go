@@ -1,5 +1,7 @@
 package table
 
+import "cmp"
+
 // Array is a fixed number of rows that can be frozen: from Freeze to Thaw, Was
 // gives each row as it stood at the freeze, while Mut goes on changing it. A
 // row is copied the first time it changes, so a freeze takes constant time and
@@ -7,16 +9,19 @@ package table
 type Array[T any] struct {
 	region[T]
 	undo *undo[T] // nil unless frozen
+	next *undo[T] // for the next freeze, once Prepare has begun
 }
 
 type undo[T any] struct {
-	where region[uint32] // by row: its place in old, or 0 while it is unchanged
-	old   region[T]
-	saved uint32
+	where   region[uint32] // by row: its place in old, or 0 while it is unchanged
+	old     region[T]
+	saved   uint32
+	touched uint32 // rows of where that Prepare has passed
 }
 
 // Freezer is an Array of any row type.
 type Freezer interface {
+	Prepare(top uint32) (ready bool, err error)
 	Freeze() error
 	Thaw() (release func())
 }
@@ -53,25 +58,41 @@ func (a *Array[T]) Was(i uint32) *T {
 	return &a.rows[i]
 }
 
-// Freeze starts keeping the rows as they are now.
-func (a *Array[T]) Freeze() (err error) {
-	u := new(undo[T])
-	if u.where, err = allocate[uint32](len(a.rows)); err != nil {
-		return err
+// Prepare takes, a little with each call, the page faults that the first
+// changes after a Freeze would otherwise take all at once. It reports whether
+// rows up to top are ready.
+func (a *Array[T]) Prepare(top uint32) (ready bool, err error) {
+	const rowsAPage, pagesACall = 1024, 64
+	if a.next == nil {
+		u := new(undo[T])
+		if u.where, err = allocate[uint32](len(a.rows)); err != nil {
+			return false, err
+		}
+		if u.old, err = allocate[T](len(a.rows) + 1); err != nil {
+			u.where.release()
+			return false, err
+		}
+		a.next = u
 	}
-	if u.old, err = allocate[T](len(a.rows) + 1); err != nil {
-		u.where.release()
-		return err
+	u := a.next
+	for n := 0; n < pagesACall && u.touched < top; n, u.touched = n+1, u.touched+rowsAPage {
+		u.where.rows[u.touched] = 0
 	}
-	a.undo = u
-	return nil
+	return u.touched >= top, nil
 }
 
-// Thaw ends a freeze, if there is one. Giving its memory back can take
+// Freeze starts keeping the rows as they are now.
+func (a *Array[T]) Freeze() error {
+	_, err := a.Prepare(0)
+	a.undo, a.next = a.next, nil
+	return err
+}
+
+// Thaw ends a freeze, or the preparation for one. Giving its memory back can take
 // milliseconds, so that is left to release, which any goroutine may call.
 func (a *Array[T]) Thaw() (release func()) {
-	u := a.undo
-	a.undo = nil
+	u := cmp.Or(a.undo, a.next)
+	a.undo, a.next = nil, nil
 	return func() {
 		if u != nil {
 			u.where.release()
