@@ -167,7 +167,7 @@ func (c *checkpointer) checkpoint() error {
 		return err
 	}
 	began := e.Uptime()
-	return e.log.TrimSlowly(previousAt, func() {
+	return e.log.Trim(previousAt, func() {
 		c.rest(e.Uptime() - began)
 		began = e.Uptime()
 	})

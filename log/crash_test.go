@@ -106,7 +106,7 @@ func (m *model) run(steps int) error {
 			}
 			if end := w.End(); err == nil && n == 1 {
 				m.from, m.records, m.durable = &end, nil, 0
-				err = w.Trim(end)
+				err = w.Trim(end, nil)
 			}
 		default:
 			err = m.append(w)

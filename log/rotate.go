@@ -186,11 +186,10 @@ func (w *Writer) writeSpareHeader(block []byte) error {
 
 // Trim deletes the segments before keepAfter's, oldest first, so that a scan
 // can still start from keepAfter. A crash may bring any of them back.
-func (w *Writer) Trim(keepAfter Position) error { return w.TrimSlowly(keepAfter, func() {}) }
-
-// TrimSlowly is Trim with a call of rest after each segment. Freeing a file's
-// blocks can occupy the disk for milliseconds, which commits feel.
-func (w *Writer) TrimSlowly(keepAfter Position, rest func()) error {
+//
+// It calls rest, which may be nil, after each one: freeing a file's blocks can
+// occupy the disk for milliseconds, which commits feel.
+func (w *Writer) Trim(keepAfter Position, rest func()) error {
 	w.trimMu.Lock()
 	defer w.trimMu.Unlock()
 	if w.closed.Load() {
@@ -210,7 +209,9 @@ func (w *Writer) TrimSlowly(keepAfter Position, rest func()) error {
 		}
 		w.bytes.Add(-f.size)
 		w.segments.Add(-1)
-		rest()
+		if rest != nil {
+			rest()
+		}
 	}
 	return w.fs.SyncDir(w.dir)
 }

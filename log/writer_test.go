@@ -165,13 +165,13 @@ func TestTrim(t *testing.T) {
 		t.Fatalf("with a gap: %+v, %v", result, err)
 	}
 
-	check(t, f.w.Trim(keep))
+	check(t, f.w.Trim(keep, nil))
 	if bytes, segments := f.w.Usage(); segments != 2 || bytes != 3*MinSegmentSize || bytes != sim.Used() {
 		t.Fatalf("usage is %d bytes in %d segments; the disk has %d", bytes, segments, sim.Used())
 	}
 	f.records = f.records[skip-1:]
 	f.expect(CleanEOF)
-	check(t, f.w.Trim(Position{Segment: 99}))
+	check(t, f.w.Trim(Position{Segment: 99}, nil))
 	f.records = f.records[len(f.records)-1:]
 	f.expect(CleanEOF)
 }
@@ -207,7 +207,7 @@ func TestMaintenanceRacesWithCommits(t *testing.T) {
 	var background sync.WaitGroup
 	background.Go(func() {
 		for end := range ends {
-			if err := errors.Join(f.w.Prepare(), f.w.Trim(end)); err != nil {
+			if err := errors.Join(f.w.Prepare(), f.w.Trim(end, nil)); err != nil {
 				t.Error(err)
 			}
 			f.w.Usage()
