@@ -48,7 +48,7 @@ class Call(Generic[T]):
 
     operation: bytes | None = None
     serial: int | None = None
-    """The counter in its operation id, if this session drew that id for it."""
+    """The counter in its operation id, if the client generated that id for it."""
     first_slot: int = 0
     ticket: Ticket | None = None
     """Set if it carries on an operation that another call began."""

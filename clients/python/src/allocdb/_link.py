@@ -1,5 +1,6 @@
 """A session joined to a non-blocking socket. Subclasses add only the way to wait."""
 
+import abc
 import functools
 import os
 import socket
@@ -32,7 +33,7 @@ _READS_PER_STEP = 32
 _SEND_FLAGS = getattr(socket, "MSG_NOSIGNAL", 0)
 
 
-class Link:
+class Link(abc.ABC):
     """One process's connection and calls. A forked child never uses its parent's."""
 
     def __init__(self, address: Address, timeout: float) -> None:
@@ -70,9 +71,9 @@ class Link:
                 self._inside = False
         return result
 
+    @abc.abstractmethod
     def change(self, change: Callable[..., None], *arguments: Any) -> None:
         """Change the session without waiting for what follows. In a forked child, do nothing."""
-        raise NotImplementedError
 
     def tidy(self) -> None:
         self.change(lambda now: None)
