@@ -18,9 +18,10 @@ const (
 	// MaxAcks bounds the ids that those ranges cover together.
 	MaxAcks = 4096
 
-	ackSize    = 18
-	userSize   = 8
-	limitsSize = 52
+	ackSize      = 18
+	userSize     = 8
+	capacitySize = 4
+	limitsSize   = 52
 )
 
 // Acks is a run of acknowledged ranges, each as Append writes it.
@@ -51,11 +52,14 @@ type Command struct {
 	Holder   []byte
 	To       []byte // Transfer's new holder
 	Names    Names  // Reserve's bundle
-	Count    uint16 // how many names Reserve has, or how many resources ReserveAny wants
+	Claims   Claims // of ReserveClaims and Lock, or what ReleasePart gives back
+	Count    uint16 // how many names or claims there are, or how many resources ReserveAny wants
+	Capacity uint32 // for Resize, and for Create unless it is 0
 	TTL      uint32 // in slots
 	Wait     uint32 // in slots
 	Deadline uint64 // Expire's slot
 	User     uint64 // which of those who share the holder's name this is; 0 for any
+	AnyUser  bool   // Extend: send User even if it is 0, as protocol 2 does
 	Rules    uint16 // the version of the rules that SetRules raises to, and SetLimits too unless it is 0
 
 	// Args is set by Decode to the encoded arguments, which with Kind are what
@@ -74,7 +78,15 @@ func (c *Command) Append(b []byte) []byte {
 	}
 	switch c.Kind {
 	case Create:
-		b = AppendName(AppendName(b, c.Name), c.Pool)
+		if b = AppendName(AppendName(b, c.Name), c.Pool); c.Capacity != 0 {
+			b = le.AppendUint32(b, c.Capacity)
+		}
+	case Resize:
+		b = le.AppendUint32(AppendName(b, c.Name), c.Capacity)
+	case ReserveClaims, Lock:
+		b = append(c.appendTerms(b), c.Claims...)
+	case ReleasePart:
+		b = append(le.AppendUint16(AppendName(le.AppendUint64(b, c.ID), c.Holder), c.Count), c.Claims...)
 	case Reserve:
 		b = append(c.appendTerms(b), c.Names...)
 	case ReserveAny:
@@ -87,7 +99,7 @@ func (c *Command) Append(b []byte) []byte {
 		b = le.AppendUint64(le.AppendUint32(AppendName(le.AppendUint64(b, c.ID), c.Holder), c.TTL), c.User)
 	case Transfer:
 		b = AppendName(AppendName(le.AppendUint64(b, c.ID), c.Holder), c.To)
-	case Revoke, Reclaim, TimeOut, Abandon, Away, Back:
+	case Revoke, Reclaim, Evict, TimeOut, Abandon, Away, Back:
 		b = le.AppendUint64(b, c.ID)
 	case Drain, Undrain, Delete:
 		b = AppendName(b, c.Name)
@@ -100,7 +112,7 @@ func (c *Command) Append(b []byte) []byte {
 	case SetRules:
 		b = le.AppendUint16(b, c.Rules)
 	}
-	if c.User != 0 && c.Kind.takesUser() {
+	if c.User != 0 && c.Kind.takesUser() || c.AnyUser && c.Kind == Extend {
 		b = le.AppendUint64(b, c.User)
 	}
 	return b
@@ -129,7 +141,19 @@ func (c *Command) Decode(body []byte) error {
 	}
 	switch c.Kind {
 	case Create:
-		c.Name, c.Pool = r.name(), r.name()
+		if c.Name, c.Pool = r.name(), r.name(); len(body)-r.at == capacitySize {
+			if c.Capacity = r.u32(); c.Capacity == 0 {
+				return errNoCapacity
+			}
+		}
+	case Resize:
+		c.Name, c.Capacity = r.name(), r.u32()
+	case ReserveClaims, Lock:
+		c.Holder, c.TTL, c.Wait, c.Count = r.name(), r.u32(), r.u32(), r.u16()
+		c.Claims = r.claims(int(c.Count))
+	case ReleasePart:
+		c.ID, c.Holder, c.Count = r.u64(), r.name(), r.u16()
+		c.Claims = r.claims(int(c.Count))
 	case Reserve:
 		c.Holder, c.TTL, c.Wait, c.Count = r.name(), r.u32(), r.u32(), r.u16()
 		c.Names = r.names(int(c.Count))
@@ -144,7 +168,7 @@ func (c *Command) Decode(body []byte) error {
 		c.ID, c.Holder, c.TTL, c.User = r.u64(), r.name(), r.u32(), r.u64()
 	case Transfer:
 		c.ID, c.Holder, c.To = r.u64(), r.name(), r.name()
-	case Revoke, Reclaim, TimeOut, Abandon, Away, Back:
+	case Revoke, Reclaim, Evict, TimeOut, Abandon, Away, Back:
 		c.ID = r.u64()
 	case Drain, Undrain, Delete:
 		c.Name = r.name()
@@ -163,7 +187,8 @@ func (c *Command) Decode(body []byte) error {
 		return unknownKind(c.Kind)
 	}
 	if len(body)-r.at == userSize && c.Kind.takesUser() {
-		if c.User = r.u64(); c.User == 0 {
+		c.User = r.u64()
+		if c.AnyUser = c.User == 0; c.AnyUser && c.Kind != Extend {
 			return errTrailing
 		}
 		c.Args = c.Args[:len(c.Args)-userSize]

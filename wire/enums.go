@@ -23,6 +23,11 @@ const (
 	Acknowledge
 	Relinquish
 	Enter
+	ReserveClaims
+	Lock
+	ReleasePart
+	Resize
+	Evict
 )
 
 // Internal commands, which only the sidecar itself may log.
@@ -60,6 +65,7 @@ var kindNames = [256]string{
 	Release: "release", Extend: "extend", Transfer: "transfer", Revoke: "revoke",
 	Reclaim: "reclaim", Drain: "drain", Undrain: "undrain", Delete: "delete",
 	Withdraw: "withdraw", Acknowledge: "acknowledge", Relinquish: "relinquish", Enter: "enter",
+	ReserveClaims: "reserve_claims", Lock: "lock", ReleasePart: "release_part", Resize: "resize", Evict: "evict",
 	Expire: "expire", TimeOut: "time_out", Abandon: "abandon", SetLimits: "set_limits",
 	SetRules: "set_rules", Away: "away", Back: "back",
 	Hello: "hello", Ping: "ping", GetResource: "get_resource", GetReservation: "get_reservation",
@@ -71,11 +77,12 @@ var kindNames = [256]string{
 func (k Kind) String() string { return enumName(&kindNames, uint8(k), "kind") }
 
 // IsWrite reports whether k is a command that a client may send.
-func (k Kind) IsWrite() bool { return k >= Create && k <= Enter }
+func (k Kind) IsWrite() bool { return k >= Create && k <= Evict }
 
 // takesUser reports whether a command of kind k may end with a user.
 func (k Kind) takesUser() bool {
-	const kinds = 1<<Reserve | 1<<ReserveAny | 1<<Confirm | 1<<Release | 1<<Extend | 1<<Withdraw | 1<<Relinquish
+	const kinds = 1<<Reserve | 1<<ReserveAny | 1<<Confirm | 1<<Release | 1<<Extend | 1<<Withdraw | 1<<Relinquish |
+		1<<ReserveClaims | 1<<Lock | 1<<ReleasePart
 	return uint32(kinds)>>k&1 != 0
 }
 
@@ -118,6 +125,8 @@ const (
 	CursorExpired
 	WatchLagged
 	ReservationInUse
+	AmountOutOfRange
+	ResourceNotHeld
 )
 
 // Definite failures: this attempt did nothing.
@@ -157,7 +166,7 @@ var codeNames = [256]string{
 	WaitOutOfRange: "wait_out_of_range", WaiterTableFull: "waiter_table_full",
 	WaitTimeout: "wait_timeout", WaitWithdrawn: "wait_withdrawn", Quarantined: "quarantined",
 	FenceNotApplied: "fence_not_applied", CursorExpired: "cursor_expired", WatchLagged: "watch_lagged",
-	ReservationInUse: "reservation_in_use",
+	ReservationInUse: "reservation_in_use", AmountOutOfRange: "amount_out_of_range", ResourceNotHeld: "resource_not_held",
 
 	InvalidRequest: "invalid_request", CommandTooLarge: "command_too_large",
 	Overloaded: "overloaded", StorageFull: "storage_full", SlotOverflow: "slot_overflow",
@@ -222,6 +231,8 @@ const (
 	CauseDrained
 	CauseUndrained
 	CauseDeleted
+	CauseResized
+	CauseEvicted
 )
 
 var causeNames = [256]string{
@@ -229,6 +240,7 @@ var causeNames = [256]string{
 	CauseReleased: "released", CauseExpired: "expired", CauseRevoked: "revoked",
 	CauseReclaimed: "reclaimed", CauseExtended: "extended", CauseTransferred: "transferred",
 	CauseDrained: "drained", CauseUndrained: "undrained", CauseDeleted: "deleted",
+	CauseResized: "resized", CauseEvicted: "evicted",
 }
 
 func (c Cause) String() string { return enumName(&causeNames, uint8(c), "cause") }

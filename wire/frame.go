@@ -8,7 +8,7 @@ import (
 const (
 	// Version is the first protocol version, which every sidecar speaks.
 	Version = 1
-	// LatestVersion is the highest that this package speaks. Version 2 adds users and obstacles.
+	// LatestVersion is the highest that this package speaks. Version 2 adds claims, users and obstacles.
 	LatestVersion = 2
 	// HeaderSize is the size of a frame's length and request id.
 	HeaderSize = 8

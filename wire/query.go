@@ -31,7 +31,11 @@ type Query struct {
 	Limit       uint16 // lists: the most records wanted, 0 for no preference
 	From        EventPosition
 	Filter      Filter
+	Resource    []byte // ListReservations, from protocol 2 on: only those of this resource
 	Document    []byte // Cluster: JSON
+
+	// Protocol is not sent. Whoever answers a list sets it, to get records beyond those of version 1.
+	Protocol uint16
 }
 
 // Append appends the query as a frame's body.
@@ -46,7 +50,9 @@ func (q *Query) Append(b []byte) []byte {
 		b = le.AppendUint64(le.AppendUint64(b, q.RequiredLSN), q.ID)
 	case ListResources, ListReservations, ListPools:
 		b = le.AppendUint64(le.AppendUint64(b, q.RequiredLSN), q.Cursor)
-		b = q.Filter.append(le.AppendUint16(b, q.Limit))
+		if b = q.Filter.append(le.AppendUint16(b, q.Limit)); q.Kind == ListReservations && len(q.Resource) > 0 {
+			b = AppendName(b, q.Resource)
+		}
 	case Await:
 		b = le.AppendUint64(b, q.ID)
 	case Watch:
@@ -80,7 +86,10 @@ func (q *Query) Decode(body []byte) error {
 		q.RequiredLSN, q.ID = r.u64(), r.u64()
 	case ListResources, ListReservations, ListPools:
 		q.RequiredLSN, q.Cursor, q.Limit = r.u64(), r.u64(), r.u16()
-		invalid = q.Filter.read(&r)
+		if invalid = q.Filter.read(&r); q.Kind == ListReservations && r.at < len(body) {
+			q.Resource = r.name()
+			invalid = first(invalid, required("resource name", q.Resource))
+		}
 	case Await:
 		q.ID = r.u64()
 	case Watch:

@@ -54,10 +54,11 @@ func AppendFailure(b []byte, id uint32, code Code, message string) []byte {
 
 // Outcome follows the Reply to a write or an Await.
 type Outcome struct {
-	// Index is the place in the bundle of the name that a refusal is about.
+	// Index is the place in the request of the name or claim that a refusal is about.
 	Index uint16
 	// Reservation is as it stands now. Its ID is 0 if the result concerns none.
-	// It has Names only for ReserveAny and Await.
+	// It has Names or Claims only for ReserveAny, ReserveClaims, Lock, ReleasePart
+	// and Await, and for a repeated Reserve if it is Reduced.
 	Reservation Reservation
 	// Obstacle follows some refusals, from protocol 2 on. Its ID is 0 if there is none.
 	Obstacle Obstacle

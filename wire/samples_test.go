@@ -44,11 +44,11 @@ func namesOf(names ...string) (n Names) {
 }
 
 func requestSamples() []requestSample {
-	return slices.Concat(firstRequestSamples(), secondRequestSamples(), clusterRequestSamples)
+	return slices.Concat(firstRequestSamples(), secondRequestSamples(), claimRequestSamples(), clusterRequestSamples)
 }
 
 func replySamples() []replySample {
-	return slices.Concat(firstReplySamples(), secondReplySamples(), clusterReplySamples)
+	return slices.Concat(firstReplySamples(), secondReplySamples(), claimReplySamples(), clusterReplySamples)
 }
 
 var (

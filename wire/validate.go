@@ -11,12 +11,19 @@ var (
 	errNoNames = errors.New("a reserve needs at least one resource")
 	errNoUser  = errors.New("an enter needs a user other than 0")
 	errAcks    = errors.New("a command may acknowledge at most 4096 operations")
+
+	errNoCapacity = errors.New("a capacity must be from 1 to 4294967295")
+	errPools      = errors.New("a request may name at most 256 pools")
+	errAmount     = errors.New("a whole or shared claim has no amount")
+	errLock       = errors.New("a lock is one claim, whole or shared")
+	errNoParts    = errors.New("a partial release needs at least one resource")
+	errParts      = errors.New("a partial release names resources, with or without an amount")
 )
 
 // Validator checks the contents of commands. It keeps scratch space, so one
 // goroutine uses it at a time. The zero value is ready.
 type Validator struct {
-	offsets []uint32
+	offsets, pools []uint32 // of the names of resources, and of pools
 }
 
 // Check says why c, as Decode left it, is an invalid request.
@@ -40,6 +47,13 @@ func (v *Validator) Check(c *Command) error {
 			return errNoNames
 		}
 		return first(required("holder", c.Holder), required("pool name", c.Pool))
+	case ReserveClaims, Lock, ReleasePart:
+		return first(required("holder", c.Holder), v.checkClaims(c))
+	case Resize:
+		if c.Capacity == 0 {
+			return errNoCapacity
+		}
+		return required("resource name", c.Name)
 	case Confirm, Release, Withdraw, Relinquish, Extend:
 		return required("holder", c.Holder)
 	case Enter:
@@ -68,17 +82,66 @@ func (v *Validator) checkBundle(c *Command) error {
 			return err
 		}
 	}
-	if len(v.offsets) == 1 {
+	return distinct("resource name", c.Names, v.offsets)
+}
+
+func (v *Validator) checkClaims(c *Command) error {
+	switch {
+	case c.Kind == Lock && c.Count != 1:
+		return errLock
+	case c.Count == 0 && c.Kind == ReleasePart:
+		return errNoParts
+	case c.Count == 0:
+		return errNoNames
+	}
+	v.offsets, v.pools = v.offsets[:0], v.pools[:0]
+	for rest := c.Claims; len(rest) > 0; {
+		at, what := uint32(len(c.Claims)-len(rest)+claimHead), "resource name"
+		var claim Claim
+		if claim, rest = rest.Next(); claim.Kind == ClaimAny {
+			v.pools, what = append(v.pools, at), "pool name"
+		} else {
+			v.offsets = append(v.offsets, at)
+		}
+		if err := first(claim.checkFor(c.Kind), required(what, claim.Name)); err != nil {
+			return err
+		}
+	}
+	if len(v.pools) > MaxPools {
+		return errPools
+	}
+	return first(distinct("resource name", Names(c.Claims), v.offsets), distinct("pool name", Names(c.Claims), v.pools))
+}
+
+func (c *Claim) checkFor(command Kind) error {
+	switch {
+	case c.Kind > ClaimAny:
+		return fmt.Errorf("unknown kind of claim %d", uint8(c.Kind))
+	case command == Lock && c.Kind != ClaimWhole && c.Kind != ClaimShared:
+		return errLock
+	case command == ReleasePart && c.Kind != ClaimWhole && c.Kind != ClaimAmount:
+		return errParts
+	case c.Kind == ClaimAny && c.Amount == 0:
+		return errNoNames
+	case c.Amount != 0 && (c.Kind == ClaimWhole || c.Kind == ClaimShared):
+		return errAmount
+	}
+	return nil
+}
+
+// distinct says which of the names at these offsets, which it sorts, is repeated.
+func distinct(what string, names Names, offsets []uint32) error {
+	if len(offsets) < 2 {
 		return nil
 	}
 	at := func(offset uint32) []byte {
-		name, _ := c.Names[offset:].Next()
+		name, _ := names[offset:].Next()
 		return name
 	}
-	slices.SortFunc(v.offsets, func(a, b uint32) int { return bytes.Compare(at(a), at(b)) })
-	for i := 1; i < len(v.offsets); i++ {
-		if name := at(v.offsets[i]); bytes.Equal(name, at(v.offsets[i-1])) {
-			return fmt.Errorf("the resource name %q is repeated", name)
+	slices.SortFunc(offsets, func(a, b uint32) int { return bytes.Compare(at(a), at(b)) })
+	for i := 1; i < len(offsets); i++ {
+		if name := at(offsets[i]); bytes.Equal(name, at(offsets[i-1])) {
+			return fmt.Errorf("the %s %q is repeated", what, name)
 		}
 	}
 	return nil

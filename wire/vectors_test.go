@@ -10,6 +10,7 @@ import (
 	"os"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -24,11 +25,16 @@ var arguments = map[Kind]string{
 	Confirm: "id holder", Release: "id holder", Withdraw: "id holder", Relinquish: "id holder",
 	Extend: "id holder ttl", Enter: "id holder ttl", Transfer: "id holder to",
 	Revoke: "id", Reclaim: "id", Drain: "name", Undrain: "name", Delete: "name",
+	ReserveClaims: "holder ttl wait count claims", Lock: "holder ttl wait count claims",
+	ReleasePart: "id holder count claims", Resize: "name capacity", Evict: "id",
 	Hello: "min_version max_version", GetResource: "required_lsn name", GetPool: "required_lsn name",
 	GetReservation: "required_lsn id", ListResources: "required_lsn cursor limit filter",
 	ListReservations: "required_lsn cursor limit filter", ListPools: "required_lsn cursor limit filter",
 	Await: "id", Watch: "from filter", Backup: "cursor", Cluster: "document",
 }
+
+// laterFields names the fields that version 2 adds. The vectors show them only where they are set.
+var laterFields = strings.Fields("user any_user capacity resource claims evicted reduced lock counts oldest")
 
 var wordBreak = regexp.MustCompile(`([a-z])([A-Z])`)
 
@@ -49,6 +55,15 @@ func describe(value any) any {
 			names = append(names, string(name))
 		}
 		return names
+	case Claims:
+		claims := []object{}
+		for len(v) > 0 {
+			var c Claim
+			c, v = v.Next()
+			kind := [...]string{"whole", "amount", "shared", "any", "picked"}[c.Kind]
+			claims = append(claims, object{"kind": kind, "amount": c.Amount, "name": string(c.Name)})
+		}
+		return claims
 	case Acks:
 		ranges := []object{}
 		for len(v) > 0 {
@@ -81,7 +96,9 @@ func describe(value any) any {
 	fields := object{}
 	for i := range v.NumField() {
 		key := strings.ToLower(wordBreak.ReplaceAllString(v.Type().Field(i).Name, "${1}_$2"))
-		fields[key] = describe(v.Field(i).Interface())
+		if !slices.Contains(laterFields, key) || !v.Field(i).IsZero() {
+			fields[key] = describe(v.Field(i).Interface())
+		}
 	}
 	return fields
 }
@@ -101,8 +118,10 @@ func decodeRequest(body []byte) (object, error) {
 	for _, key := range keys {
 		fields[key] = all[key]
 	}
-	if user, ok := all["user"]; ok && user != uint64(0) {
-		fields["user"] = user
+	for _, key := range laterFields {
+		if value, ok := all[key]; ok {
+			fields[key] = value
+		}
 	}
 	return fields, nil
 }
@@ -190,15 +209,19 @@ func numbers(names *[256]string) map[string]int {
 // The hex comes from the encoders and the fields from the decoders, so the
 // file pins both.
 func TestGoldenVectors(t *testing.T) {
-	kinds, codes := kindNames, codeNames
+	kinds, codes, causes := kindNames, codeNames, causeNames
 	kinds[Cluster] = "" // which is for the command line, and no client library need know
-	checkVectors(t, "testdata/vectors-2.json", secondRequestSamples(), secondReplySamples(), &kinds, &codeNames)
+	checkVectors(t, "testdata/vectors-claims.json", claimRequestSamples(), claimReplySamples(), &kinds, &codes, &causes)
+	clear(kinds[ReserveClaims : Evict+1])
+	clear(codes[AmountOutOfRange : ResourceNotHeld+1])
+	clear(causes[CauseResized:])
+	checkVectors(t, "testdata/vectors-2.json", secondRequestSamples(), secondReplySamples(), &kinds, &codes, &causes)
 	kinds[Enter], kinds[SetRules], kinds[Away], kinds[Back], codes[ReservationInUse], codes[StorageStalled] = "", "", "", "", "", ""
-	checkVectors(t, "testdata/vectors.json", firstRequestSamples(), firstReplySamples(), &kinds, &codes)
-	checkVectors(t, "testdata/vectors-cluster.json", clusterRequestSamples, clusterReplySamples, &kindNames, &codeNames)
+	checkVectors(t, "testdata/vectors.json", firstRequestSamples(), firstReplySamples(), &kinds, &codes, &causes)
+	checkVectors(t, "testdata/vectors-cluster.json", clusterRequestSamples, clusterReplySamples, &kindNames, &codeNames, &causeNames)
 }
 
-func checkVectors(t *testing.T, path string, asked []requestSample, answered []replySample, kinds, codes *[256]string) {
+func checkVectors(t *testing.T, path string, asked []requestSample, answered []replySample, kinds, codes, causes *[256]string) {
 	var requests, replies []vector
 	for i, s := range asked {
 		id := uint32(70001 + i)
@@ -227,7 +250,7 @@ func checkVectors(t *testing.T, path string, asked []requestSample, answered []r
 	got, err := json.MarshalIndent(object{
 		"about":    `Each hex is a whole frame. A reply's kind is that of its request. "" stands for no name, or any state.`,
 		"requests": requests, "replies": replies, "keys": keys,
-		"kinds": numbers(kinds), "codes": numbers(codes), "states": numbers(&stateNames), "causes": numbers(&causeNames),
+		"kinds": numbers(kinds), "codes": numbers(codes), "states": numbers(&stateNames), "causes": numbers(causes),
 	}, "", "  ")
 	if err != nil {
 		t.Fatal(err)

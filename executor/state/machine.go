@@ -178,6 +178,9 @@ func (m *Machine) execute(c *wire.Command) Result {
 	case wire.Delete:
 		return m.delete(c.Name)
 	}
+	if c.Kind.IsWrite() {
+		return Result{Code: wire.InvalidState}
+	}
 	panic("state: " + c.Kind.String() + " is not a command")
 }
 

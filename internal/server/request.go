@@ -10,7 +10,7 @@ import (
 
 func forAdmins(kind wire.Kind) bool {
 	switch kind {
-	case wire.Revoke, wire.Reclaim, wire.Drain, wire.Undrain, wire.Delete, wire.Checkpoint, wire.Backup:
+	case wire.Revoke, wire.Reclaim, wire.Drain, wire.Undrain, wire.Delete, wire.Resize, wire.Evict, wire.Checkpoint, wire.Backup:
 		return true
 	}
 	return false
