@@ -56,6 +56,11 @@ func (b *Batch) Relinquish(id uint64, holder string, opts ...Option) {
 	b.k.addByHolder(wire.Relinquish, id, holder, keyOf(opts))
 }
 
+// ReleasePart adds a [Client.ReleasePart].
+func (b *Batch) ReleasePart(id uint64, holder string, parts []Claim, opts ...Option) {
+	b.k.addReleasePart(id, holder, parts, keyOf(opts))
+}
+
 // Extend adds a [Client.Extend].
 func (b *Batch) Extend(id uint64, holder string, ttl time.Duration, opts ...Option) {
 	b.k.addProlong(wire.Extend, id, holder, ttl, keyOf(opts))
@@ -71,6 +76,14 @@ func (b *Batch) Revoke(id uint64, opts ...Option) { b.k.addByID(wire.Revoke, id,
 
 // Reclaim adds a [Client.Reclaim].
 func (b *Batch) Reclaim(id uint64, opts ...Option) { b.k.addByID(wire.Reclaim, id, keyOf(opts)) }
+
+// Evict adds a [Client.Evict].
+func (b *Batch) Evict(id uint64, opts ...Option) { b.k.addByID(wire.Evict, id, keyOf(opts)) }
+
+// Resize adds a [Client.Resize].
+func (b *Batch) Resize(name string, capacity int, opts ...Option) {
+	b.k.addResize(name, capacity, keyOf(opts))
+}
 
 // Drain adds a [Client.Drain].
 func (b *Batch) Drain(name string, opts ...Option) { b.k.addNamed(wire.Drain, name, keyOf(opts)) }

@@ -48,15 +48,19 @@ type op struct {
 
 	args      span
 	ttlAt     uint8  // where in args the ttl goes, and behind it a reserve's wait; 0 for nowhere
+	byClaims  bool   // the caller gave Claims, and expects them back
 	found     uint16 // the size of the record that a lookup has put behind rest
 	epoch     uint32
 	ttl, wait time.Duration // in slots only when sent, since that depends on the store
 	key       wire.OperationID
 	serial    uint64 // of a generated id, from 1
 	firstSlot uint64
+	capacity  uint32 // that a create was given, even if it is 1 and so isn't sent
 }
 
-func (o *op) isReserve() bool { return o.kind == wire.Reserve || o.kind == wire.ReserveAny }
+func (o *op) isReserve() bool {
+	return o.kind == wire.Reserve || o.kind == wire.ReserveAny || o.kind == wire.ReserveClaims || o.kind == wire.Lock
+}
 
 // A call is the requests of one method call or Batch. Its goroutine owns it,
 // except that while conn is set it is guarded by Client.mu.
@@ -74,6 +78,7 @@ type call struct {
 	waitEnds time.Duration // on the monotonic clock, if its write has a wait
 	waited   bool
 	onRetry  func(cause error) // if set, is told why each attempt that is repeated failed
+	reduced  bool              // a reply said that its reservation has given a part back
 	undoing  bool              // a release or withdrawal of its reservation may have been sent
 
 	// The attempt in progress.
@@ -164,7 +169,30 @@ func (k *call) addCreate(name, pool string, opts []Option) {
 	k.putName(o, "pool name", pool)
 	for _, opt := range opts {
 		o.existOK = o.existOK || opt.existOK
+		if opt.hasCapacity {
+			o.capacity = k.checkCapacity(o, opt.capacity)
+		}
 	}
+	if o.capacity > 1 {
+		k.putUint32(o, o.capacity)
+	}
+}
+
+func (k *call) addResize(name string, capacity int, key string) {
+	o := k.addNamed(wire.Resize, name, key)
+	k.putUint32(o, k.checkCapacity(o, capacity))
+}
+
+func (k *call) checkCapacity(o *op, capacity int) uint32 {
+	if capacity == 0 || !fitsUint32(capacity) {
+		k.invalid(o, fmt.Sprintf("the capacity is %d, but must be from 1 to %d", capacity, uint32(math.MaxUint32)))
+	}
+	return uint32(capacity)
+}
+
+func (k *call) putUint32(o *op, n uint32) {
+	k.args = le.AppendUint32(k.args, n)
+	o.args.end = len(k.args)
 }
 
 func (k *call) addByID(kind wire.Kind, id uint64, key string) *op {
@@ -184,19 +212,15 @@ func (k *call) addByHolder(kind wire.Kind, id uint64, holder, key string) *op {
 func (k *call) addProlong(kind wire.Kind, id uint64, holder string, ttl time.Duration, key string) {
 	o := k.addByHolder(kind, id, holder, key)
 	o.ttl, o.ttlAt = ttl, uint8(len(k.args)-o.args.start)
-	k.args = le.AppendUint32(k.args, 0)
-	o.args.end = len(k.args)
+	k.putUint32(o, 0)
 }
 
 func (k *call) addTransfer(id uint64, holder, to, key string) {
 	k.putName(k.addByHolder(wire.Transfer, id, holder, key), "new holder", to)
 }
 
-func (k *call) addReserve(r *Request, key string) *op {
-	kind, count := wire.Reserve, len(r.Resources)
-	if r.Pool != "" {
-		kind, count = wire.ReserveAny, max(r.Count, 1)
-	}
+// addTerms adds what every request for resources starts with.
+func (k *call) addTerms(kind wire.Kind, r *Request, count int, key string) *op {
 	if key == "" {
 		key = r.Key
 	}
@@ -204,15 +228,28 @@ func (k *call) addReserve(r *Request, key string) *op {
 	k.putName(o, "holder", r.Holder)
 	o.ttl, o.wait, o.ttlAt = r.TTL, r.Wait, uint8(len(k.args)-o.args.start)
 	k.args = le.AppendUint16(le.AppendUint64(k.args, 0), uint16(count))
+	if count > math.MaxUint16 {
+		k.invalid(o, fmt.Sprintf("%d resources are more than the %d that a request can carry", count, math.MaxUint16))
+	} else if r.Wait < 0 {
+		k.invalid(o, "the wait is negative")
+	}
+	return o
+}
+
+func (k *call) addReserve(r *Request, key string) *op {
+	if len(r.Claims) > 0 {
+		return k.addClaims(wire.ReserveClaims, r, key)
+	}
+	kind, count := wire.Reserve, len(r.Resources)
+	if r.Pool != "" {
+		kind, count = wire.ReserveAny, max(r.Count, 1)
+	}
+	o := k.addTerms(kind, r, count, key)
 	switch {
 	case (r.Pool == "") == (len(r.Resources) == 0):
 		k.invalid(o, "a request needs either resources or a pool, and not both")
 	case r.Count < 0 || r.Pool == "" && r.Count != 0:
 		k.invalid(o, "a count goes with a pool, and can't be negative")
-	case count > math.MaxUint16:
-		k.invalid(o, fmt.Sprintf("%d resources are more than the %d that a request can carry", count, math.MaxUint16))
-	case r.Wait < 0:
-		k.invalid(o, "the wait is negative")
 	case r.Pool != "":
 		k.putName(o, "pool name", r.Pool)
 	default:
@@ -225,7 +262,7 @@ func (k *call) addReserve(r *Request, key string) *op {
 
 func (k *call) addQuery(q *wire.Query) {
 	o := k.begin(q.Kind, "")
-	if max(len(q.Name), len(q.Filter.Pool), len(q.Filter.Holder), len(q.Filter.Prefix)) > wire.MaxName {
+	if max(len(q.Name), len(q.Resource), len(q.Filter.Pool), len(q.Filter.Holder), len(q.Filter.Prefix)) > wire.MaxName {
 		k.invalid(o, fmt.Sprintf("a name is longer than %d bytes", wire.MaxName))
 		return
 	}
@@ -238,7 +275,7 @@ func (k *call) addQuery(q *wire.Query) {
 func (k *call) grantee(o *op) []byte {
 	names := wire.Names(k.argsOf(o))
 	switch o.kind {
-	case wire.Reserve, wire.ReserveAny:
+	case wire.Reserve, wire.ReserveAny, wire.ReserveClaims, wire.Lock:
 	case wire.Extend, wire.Enter:
 		names = names[8:]
 	case wire.Transfer:
@@ -253,7 +290,7 @@ func (k *call) grantee(o *op) []byte {
 // count returns how many resources a reserve asks for.
 func (k *call) count(o *op) int { return int(le.Uint16(k.argsOf(o)[o.ttlAt+8:])) }
 
-// bundle returns the names that a Reserve asks for, or a ReserveAny's pool.
+// bundle returns the names that a Reserve asks for, a ReserveAny's pool, or else the claims.
 func (k *call) bundle(o *op) wire.Names { return k.argsOf(o)[o.ttlAt+10:] }
 
 // toSlots rounds up, so a hold never lasts less than was asked.

@@ -106,12 +106,12 @@ func (cn *conn) send(k *call, window []op) error {
 			continue
 		}
 		start := len(b)
-		if !o.kind.IsWrite() {
+		if lacks := cn.lacks(k, o); lacks != "" {
+			k.reject(o, wire.UnsupportedVersion, lacks)
+			continue
+		} else if !o.kind.IsWrite() {
 			o.epoch = cn.c.epoch
 			b = append(append(wire.BeginFrame(b, requestID(n, i)), byte(o.kind)), k.argsOf(o)...)
-		} else if o.kind == wire.Enter && !hasUsers(cn.welcome) {
-			k.reject(o, wire.UnsupportedVersion, needsUsers)
-			continue
 		} else if size := cn.sizeOf(k, o); size <= cn.maxBody {
 			if o.wait > 0 && o.turnedAway() && !o.keyed {
 				// Time spent outside the queue is part of the wait. A key's command can't change.
@@ -137,12 +137,23 @@ func (cn *conn) send(k *call, window []op) error {
 	return nil
 }
 
-func (cn *conn) sendsUser(k *call) bool { return k.user != 0 && hasUsers(cn.welcome) }
+// lacks says why the sidecar can't be sent o, or returns "".
+func (cn *conn) lacks(k *call, o *op) string {
+	if hasUsers(cn.welcome) {
+		return ""
+	}
+	return k.beyondVersion1(o)
+}
+
+// An extend without a user would be protocol 1's, which a partial release rules out.
+func (cn *conn) sendsUser(k *call, o *op) bool {
+	return (k.user != 0 || o.kind == wire.Extend) && hasUsers(cn.welcome)
+}
 
 // sizeOf returns the size of a write's body without acknowledgements.
 func (cn *conn) sizeOf(k *call, o *op) int {
 	size := writeHead + o.args.end - o.args.start
-	if cn.sendsUser(k) {
+	if cn.sendsUser(k, o) {
 		size += 8
 	}
 	return size
@@ -186,7 +197,7 @@ func (cn *conn) appendWrite(b []byte, k *call, place, room int) []byte {
 			le.PutUint32(b[terms+4:], toSlots(o.wait, cn.welcome))
 		}
 	}
-	if cn.sendsUser(k) {
+	if cn.sendsUser(k, o) {
 		b = le.AppendUint64(b, k.user)
 	}
 	return b

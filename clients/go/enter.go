@@ -47,17 +47,22 @@ func (c *Client) Adopt(ctx context.Context, id uint64, holder string, ttl, wait 
 		return nil, notBegun(err)
 	}
 	// Only now are its resources sure to be final: it might have been waiting.
-	k := newCall()
-	defer k.free()
-	k.store = h.store
-	var err error
-	if h.Reservation, err = read(ctx, c, k, &wire.Query{Kind: wire.GetReservation, ID: id}, decodeReservation); err == nil {
+	err := h.readResources(ctx)
+	if err == nil {
 		err = h.begin(ctx)
 	}
 	if err != nil {
 		return nil, notBegun(err)
 	}
 	return h, nil
+}
+
+func (h *Hold) readResources(ctx context.Context) (err error) {
+	k := newCall()
+	defer k.free()
+	k.store = h.store
+	h.Reservation, err = read(ctx, h.c, k, &wire.Query{Kind: wire.GetReservation, ID: h.id}, decodeReservation)
+	return err
 }
 
 func (c *Client) newHold(holder string, ttl time.Duration, now func() time.Duration) *Hold {
@@ -68,15 +73,25 @@ func (c *Client) newHold(holder string, ttl time.Duration, now func() time.Durat
 }
 
 func (c *Client) hold(ctx context.Context, req Request, opts []Option, now func() time.Duration) (*Hold, error) {
+	return c.holdBy(ctx, wire.Reserve, &req, opts, now)
+}
+
+// holdBy starts a hold with a lock, or else with the reserve that suits req.
+func (c *Client) holdBy(ctx context.Context, kind wire.Kind, req *Request, opts []Option, now func() time.Duration) (*Hold, error) {
 	// Close must wait for the release below, should it come to that.
 	c.busy.Add(1)
 	defer c.busy.Add(-1)
 	h, k := c.newHold(req.Holder, req.TTL, now), newCall()
 	defer k.free()
-	o := k.addReserve(&req, keyOf(opts))
+	var o *op
+	if kind == wire.Lock {
+		o = k.addClaims(kind, req, "")
+	} else {
+		o = k.addReserve(req, keyOf(opts))
+	}
 	k.user = h.user
 	sent := now()
-	r, err := c.grant(ctx, k, &req, opts)
+	r, err := c.grant(ctx, k, req, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -89,6 +104,12 @@ func (c *Client) hold(ctx context.Context, req Request, opts []Option, now func(
 	case hasUsers(k.welcome):
 		if err = h.enter(ctx, sent+min(req.Wait, forever)); o.keyed {
 			err = asEnded(err, r)
+		}
+		if err == nil && h.reduced.Load() { // perhaps since the grant, by the user before
+			err = h.readResources(ctx)
+			if h.Replayed = r.Replayed; err == nil && o.byClaims && len(h.Claims) == 0 {
+				k.restoreClaims(o, &h.Reservation)
+			}
 		}
 	case o.keyed && r.Replayed && !o.doubt && r.State == Reserved:
 		err = nothingHappened(&failure{wire.UnsupportedVersion, "the key has been used already, and " + needsUsers + ", or use another key"})

@@ -28,7 +28,7 @@ var (
 	ErrNotFound = refusals(wire.ResourceNotFound, wire.PoolNotFound, wire.ReservationNotFound, wire.ReservationRetired)
 	// ErrExpired is reservation_expired.
 	ErrExpired = refusals(wire.ReservationExpired)
-	// ErrRevoked is reservation_revoked.
+	// ErrRevoked is reservation_revoked: the reservation was revoked or evicted.
 	ErrRevoked = refusals(wire.ReservationRevoked)
 	// ErrHolderMismatch is holder_mismatch.
 	ErrHolderMismatch = refusals(wire.HolderMismatch)
@@ -38,6 +38,11 @@ var (
 	ErrConflict = refusals(wire.OperationConflict)
 	// ErrInUse is reservation_in_use: another Hold has the reservation.
 	ErrInUse = refusals(wire.ReservationInUse)
+	// ErrAmountOutOfRange is amount_out_of_range: an amount is 0, or is more than
+	// the capacity, or than the reservation has to give back.
+	ErrAmountOutOfRange = refusals(wire.AmountOutOfRange)
+	// ErrNotHeld is resource_not_held: a part to give back is not in the reservation.
+	ErrNotHeld = refusals(wire.ResourceNotHeld)
 	// ErrWatchLagged is watch_lagged.
 	ErrWatchLagged = refusals(wire.WatchLagged)
 	// ErrEnded means that a Reserve, Hold, Extend or Transfer succeeded earlier, but
@@ -72,6 +77,8 @@ type RefusedError struct {
 	State State
 	// Obstacle is what stands in the way. Its ID is 0 if the sidecar named nothing.
 	Obstacle Obstacle
+	// Pool is the pool concerned, if a request for resources is refused because of one.
+	Pool string
 
 	promised uint64 // for reservation_in_use: the last slot of the other user's time
 	cause    error
@@ -244,7 +251,8 @@ func (k *call) errorOf(o *op, cause error) error {
 	case o.code.IsFailure():
 		return nothingHappened(k.failure(o))
 	}
-	e := &RefusedError{Code: o.verdict.String(), Resource: k.subject(o), Result: k.result(o, nil)}
+	e := &RefusedError{Code: o.verdict.String(), Result: k.result(o, nil)}
+	e.Resource, e.Pool = k.subject(o)
 	e.State = impliedState[o.verdict]
 	if v := k.obstacle(o); v.ID != 0 {
 		e.Obstacle, e.promised = Obstacle{ID: v.ID, Holder: string(v.Holder), TimeLeft: between(o.slot, v.Until, k.welcome)}, v.Until
@@ -257,6 +265,8 @@ func (k *call) errorOf(o *op, cause error) error {
 		fate := string(r.State)
 		if o.verdict == wire.HolderMismatch {
 			fate = fmt.Sprintf("transferred to %q", r.Holder)
+		} else if r.Evicted && r.State == Reserved {
+			fate = "evicted"
 		}
 		e.State, e.Message = r.State, endedMessage(r.ID, fate)
 	}

@@ -7,6 +7,8 @@ import (
 	"github.com/allocdb/allocdb/wire"
 )
 
+const tryLater = "try again later, or give the request a wait"
+
 var advice = map[wire.Code]string{
 	wire.OperationConflict:    "the key was already used for a different command; repeat that one exactly, or use another key",
 	wire.OperationTableFull:   "the table of recent operations is full; try again later, or raise --max-operations",
@@ -20,7 +22,7 @@ var advice = map[wire.Code]string{
 	wire.ReservationRetired:   "no reservation with this id is live, and any that was has left the history; reserve again",
 	wire.HolderMismatch:       "the reservation belongs to another holder; check the id and the holder",
 	wire.ReservationExpired:   "the reservation's TTL has passed; stop using its resources, and reserve again",
-	wire.ReservationRevoked:   "the reservation was revoked; stop using its resources",
+	wire.ReservationRevoked:   "the reservation was revoked or evicted; stop using its resources",
 	wire.ReservationInUse:     "another hold is using the reservation; leave the work to that one",
 	wire.PoolNotFound:         "no resource is in this pool; check its name, or create resources in it",
 	wire.WaitTimeout:          "the wait ended before the resources came free; try again, or wait longer",
@@ -33,6 +35,7 @@ var advice = map[wire.Code]string{
 var neededState = map[wire.Kind]string{
 	wire.Confirm: "reserved", wire.Extend: "reserved", wire.Release: "reserved, confirmed or waiting",
 	wire.Relinquish: "reserved or waiting", wire.Transfer: "reserved or confirmed", wire.Revoke: "confirmed", wire.Reclaim: "revoking",
+	wire.ReleasePart: "reserved or confirmed", wire.Evict: "reserved",
 }
 
 // message words a refusal, since results carry none.
@@ -74,14 +77,17 @@ func (k *call) explain(o *op, resource string) (fact, remedy string) {
 	w := k.welcome
 	switch o.code {
 	case wire.AlreadyExists:
-		if has, wants, ok := k.pools(o); ok {
-			return fmt.Sprintf("the resource %q already exists in %s, and was asked for in %s", resource, poolWords(has), poolWords(wants)), ""
-		}
-		return fmt.Sprintf("the resource %q already exists", resource), ""
+		return fmt.Sprintf("the resource %q %s", resource, k.mismatch(o)), ""
 	case wire.PoolExhausted:
-		if o.kind == wire.ReserveAny {
-			return k.explainExhausted(o)
+		return k.explainExhausted(o)
+	case wire.PoolNotFound:
+		if o.isReserve() {
+			return fmt.Sprintf("no resource is in the pool %q", k.culprit(o).Name), "check its name, or create resources in it"
 		}
+	case wire.AmountOutOfRange:
+		return k.explainAmount(o)
+	case wire.ResourceNotHeld:
+		return fmt.Sprintf("the reservation doesn't hold %q", resource), "get the reservation to see what it has"
 	case wire.ResourceNotFound:
 		return fmt.Sprintf("there is no resource %q", resource), "check its name, or create it"
 	case wire.ResourceDrained:
@@ -90,7 +96,10 @@ func (k *call) explain(o *op, resource string) (fact, remedy string) {
 		if o.kind == wire.Delete {
 			return fmt.Sprintf("the resource %q is held or waited for", resource), "drain it, and delete it once it is free"
 		}
-		return fmt.Sprintf("the resource %q is held, or owed to a waiter", resource), "try again later, or give the request a wait"
+		if c := k.culprit(o); c.Kind == wire.ClaimAmount {
+			return fmt.Sprintf("the request is for %d of %q, and too few of its units are free and not owed to a waiter", c.Amount, resource), tryLater
+		}
+		return fmt.Sprintf("the resource %q is held, or owed to a waiter", resource), tryLater
 	case wire.BundleTooLarge:
 		return fmt.Sprintf("a reservation has at most %d resources", w.MaxBundleSize), "ask for fewer, or raise --max-bundle-size"
 	case wire.TTLOutOfRange:
@@ -126,36 +135,53 @@ func poolWords(name string) string {
 
 func (k *call) explainExhausted(o *op) (fact, remedy string) {
 	const tooMany = "ask for fewer, or create more in it"
-	name, _ := k.bundle(o).Next()
+	c := k.culprit(o)
 	var pool wire.Pool
-	if _, err := pool.Decode(k.foundBy(o)); err == nil && int(pool.Total) < k.count(o) {
-		return fmt.Sprintf("the request is for %d, and the pool %q has only %d in all", k.count(o), name, pool.Total), tooMany
+	if _, err := pool.Decode(k.foundBy(o)); err == nil && pool.Total < c.Amount {
+		return fmt.Sprintf("the request is for %d, and the pool %q has only %d in all", c.Amount, c.Name, pool.Total), tooMany
 	}
-	if o.wait > 0 { // or else it would have queued
-		return fmt.Sprintf("the request is for %d, which is more than the pool %q has in all", k.count(o), name), tooMany
+	if o.wait <= 0 {
+		return fmt.Sprintf("the pool %q has too few free resources", c.Name), tryLater
 	}
-	return "the pool has too few free resources", "try again later, or give the request a wait"
+	// It would have queued, if the pool could ever do.
+	fact = fmt.Sprintf("the request is for %d, which is more than the pool %q has in all", c.Amount, c.Name)
+	if o.kind == wire.ReserveClaims {
+		fact += ", besides the members that the request names"
+	}
+	return fact, tooMany
 }
 
-// subject returns the name of the resource that a refusal is about, or "".
-func (k *call) subject(o *op) string {
-	var names wire.Names
-	var out wire.Outcome
+func (k *call) explainAmount(o *op) (fact, remedy string) {
+	c := k.culprit(o)
+	var v wire.Resource
+	switch _, err := v.Decode(k.foundBy(o)); {
+	case c.Amount == 0:
+		return fmt.Sprintf("the amount of %q is 0, but must be at least 1", c.Name), ""
+	case o.kind == wire.ReleasePart:
+		return fmt.Sprintf("the reservation can't give back %d of %q: it has fewer units, or holds it whole or shared", c.Amount, c.Name),
+			"get the reservation to see what it has"
+	case err == nil && v.Counts.OrPlain(v.State).Capacity < c.Amount:
+		fact = fmt.Sprintf("the request is for %d of %q, whose capacity is %d", c.Amount, c.Name, v.Counts.OrPlain(v.State).Capacity)
+	default:
+		fact = fmt.Sprintf("the request is for %d of %q, which is more than its capacity", c.Amount, c.Name)
+	}
+	return fact, "ask for fewer, or resize it"
+}
+
+// subject returns the name of the resource or the pool that a refusal is about, if any.
+func (k *call) subject(o *op) (resource, pool string) {
+	var name []byte
 	switch o.kind {
-	case wire.Create, wire.Drain, wire.Undrain, wire.Delete:
-		names = k.argsOf(o)
+	case wire.Create, wire.Drain, wire.Undrain, wire.Delete, wire.Resize:
+		name, _ = wire.Names(k.argsOf(o)).Next()
 	case wire.GetResource:
-		names = k.argsOf(o)[8:]
-	case wire.Reserve:
-		if (o.code == wire.ResourceNotFound || o.code == wire.ResourceBusy || o.code == wire.ResourceDrained) && out.Decode(k.restOf(o)) == nil {
-			names = k.bundle(o)
+		name, _ = wire.Names(k.argsOf(o)[8:]).Next()
+	default:
+		c := k.culprit(o)
+		if c.Kind == wire.ClaimAny {
+			return "", string(c.Name)
 		}
+		name = c.Name
 	}
-	for i := uint16(0); len(names) > 0; i++ {
-		var name []byte
-		if name, names = names.Next(); i == out.Index {
-			return string(name)
-		}
-	}
-	return ""
+	return string(name), ""
 }

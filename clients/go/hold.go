@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/allocdb/allocdb/wire"
@@ -19,7 +20,7 @@ var errLapsed = errors.New("it could not be renewed in time")
 // Hold is a reservation that renews itself until Release or Confirm. Its
 // methods are safe for concurrent use.
 type Hold struct {
-	// Reservation is as it was when the hold began.
+	// Reservation is as it was when the hold began, even after a ReleasePart.
 	Reservation
 
 	c      *Client
@@ -36,7 +37,8 @@ type Hold struct {
 	lost, renewed chan struct{}
 	stopRenewing  context.CancelFunc
 	renewer       sync.WaitGroup
-	ending        sync.Mutex // held through Release and Confirm
+	ending        sync.Mutex  // held through Release, ReleasePart and Confirm
+	reduced       atomic.Bool // the latest renewal or enter said that a part has been given back
 
 	mu       sync.Mutex
 	until    time.Duration // on the boot clock: the sidecar can't regrant before this
@@ -45,6 +47,7 @@ type Hold struct {
 	err      error // why it is lost
 	over     bool  // Release or Confirm has ended it
 	letGo    bool  // there is nothing for Release to send
+	parting  bool  // ReleasePart is under way, and may be giving back the last part
 }
 
 // send confirms or relinquishes, on the store that made the grant and no other.
@@ -66,6 +69,7 @@ func (h *Hold) prolong(ctx context.Context, kind wire.Kind, user uint64) (_ Rese
 	k.addProlong(kind, h.id, h.holder, h.ttl, "")
 	sent := h.now()
 	r, err := h.c.grant(ctx, k, nil, nil)
+	h.reduced.Store(k.reduced)
 	if h.store == nil { // an adopted reservation's first request
 		h.store = k.store
 	}
@@ -84,6 +88,9 @@ func (h *Hold) extend(ctx context.Context) (time.Duration, error) {
 // errNotOurs matches the refusals after which no renewal can succeed.
 var errNotOurs = refusals(wire.ReservationNotFound, wire.ReservationRetired, wire.HolderMismatch,
 	wire.ReservationExpired, wire.ReservationRevoked, wire.InvalidState, wire.ReservationInUse)
+
+// errReleased matches the refusals of a renewal that comes after a release.
+var errReleased = refusals(wire.InvalidState, wire.ReservationRetired)
 
 func (h *Hold) renew(ctx context.Context) {
 	for pause := time.Duration(0); ; {
@@ -141,6 +148,10 @@ func (h *Hold) noteRenewal(until time.Duration, err error) {
 		h.lose(ErrStoreChanged)
 	case errors.Is(err, ErrClosed):
 		h.lose(ErrClosed)
+	case errors.Is(err, ErrRevoked):
+		h.lose(err) // an evicted reservation keeps its resources until its release
+	case h.parting && errors.Is(err, errReleased):
+		// ReleasePart's reply tells whether that was its doing. If not, the next renewal is refused too.
 	case errors.Is(err, errNotOurs):
 		h.letGo = true
 		h.lose(err)
@@ -241,7 +252,7 @@ func (h *Hold) end(letGo bool) (release bool, lost error) {
 
 // Release stops the renewals and frees the resources. It takes no context
 // because it must work after a cancellation; the client's time-out bounds it.
-// If the hold was lost, it returns that error. Later calls send nothing. It never
+// If the hold was lost, it returns that error, and still frees an evicted one. Later calls send nothing. It never
 // frees a reservation that has been confirmed, by whatever means.
 func (h *Hold) Release() error {
 	h.ending.Lock()
@@ -257,6 +268,43 @@ func (h *Hold) Release() error {
 		return lost
 	}
 	return err
+}
+
+var errHoldOver = &failure{wire.InvalidState, "the hold has been released or confirmed; to give back part of a sale, use Client.ReleasePart"}
+
+// ReleasePart gives back parts as [Client.ReleasePart] does, and returns what is
+// left, which the hold goes on renewing. Stop using the parts first. Giving back
+// the last part ends the hold, as Release does.
+func (h *Hold) ReleasePart(ctx context.Context, parts []Claim, opts ...Option) (Reservation, error) {
+	h.ending.Lock()
+	defer h.ending.Unlock()
+	if err := h.setParting(true); err != nil {
+		return Reservation{}, err
+	}
+	k := newCall()
+	defer k.free()
+	k.store, k.user = h.store, h.user
+	k.addReleasePart(h.id, h.holder, parts, keyOf(opts))
+	left, err := h.c.grant(ctx, k, nil, opts)
+	if err == nil && (left.State == Released || left.State == Retired) {
+		_, _ = h.end(true)
+		h.stopRenewing()
+	}
+	_ = h.setParting(false)
+	return left, err
+}
+
+// setParting fails if the hold is lost or over.
+func (h *Hold) setParting(parting bool) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.left(); h.err != nil {
+		return h.err
+	} else if h.over {
+		return nothingHappened(errHoldOver)
+	}
+	h.parting = parting
+	return nil
 }
 
 // Confirm ends the hold by making its reservation permanent. If it succeeds, or

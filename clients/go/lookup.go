@@ -2,6 +2,7 @@ package allocdb
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/allocdb/allocdb/wire"
 )
@@ -13,9 +14,15 @@ func (k *call) lookup(o *op) (kind wire.Kind, name []byte) {
 	case o.code == wire.AlreadyExists && o.existOK:
 		name, _ = wire.Names(k.argsOf(o)).Next()
 		return wire.GetResource, name
-	case o.code == wire.PoolExhausted && o.kind == wire.ReserveAny && !o.replayed && k.count(o) > 1:
-		name, _ = k.bundle(o).Next()
-		return wire.GetPool, name
+	case o.replayed || !o.isReserve():
+	case o.code == wire.PoolExhausted:
+		if c := k.culprit(o); c.Amount > 1 {
+			return wire.GetPool, c.Name
+		}
+	case o.code == wire.AmountOutOfRange:
+		if c := k.culprit(o); c.Amount > 0 {
+			return wire.GetResource, c.Name
+		}
 	}
 	return 0, nil
 }
@@ -68,12 +75,12 @@ func (c *Client) settle(ctx context.Context, k *call, window []op) error {
 // that leaves the write unfinished.
 func (k *call) learn(o, read *op, record []byte) (unfinished bool) {
 	switch answered := read.state == settled && !read.code.IsFailure(); {
-	case answered && read.code == wire.OK:
+	case answered && read.code == wire.OK && (!o.existOK || !isLock(record)):
 		start := len(k.replies)
 		k.replies = append(k.replies, k.restOf(o)...)
 		o.rest, o.found = span{start, len(k.replies)}, uint16(len(record))
 		k.replies = append(k.replies, record...)
-		if has, wants, ok := k.pools(o); ok && has == wants {
+		if o.existOK && k.mismatch(o) == "" {
 			o.verdict = wire.OK
 		}
 	case !o.existOK:
@@ -89,16 +96,29 @@ func (k *call) learn(o, read *op, record []byte) (unfinished bool) {
 	return false
 }
 
-// pools returns the pool that a create's resource is in, if that was looked
-// up, and the one that the create asks for.
-func (k *call) pools(o *op) (has, wants string, ok bool) {
+// isLock reports whether a resource's record is of a lock's name, which nobody has created.
+func isLock(record []byte) bool {
 	var v wire.Resource
-	if _, err := v.Decode(k.foundBy(o)); err != nil || o.kind != wire.Create {
-		return "", "", false
+	_, err := v.Decode(record)
+	return err == nil && v.Lock
+}
+
+// mismatch says why a create's resource, which exists, won't do. It returns "" if
+// that was looked up and is as the create asks.
+func (k *call) mismatch(o *op) string {
+	var v wire.Resource
+	if _, err := v.Decode(k.foundBy(o)); err != nil {
+		return "already exists"
 	}
 	_, rest := wire.Names(k.argsOf(o)).Next()
 	pool, _ := rest.Next()
-	return string(v.Pool), string(pool), true
+	if string(v.Pool) != string(pool) {
+		return fmt.Sprintf("already exists in %s, and was asked for in %s", poolWords(string(v.Pool)), poolWords(string(pool)))
+	}
+	if has := v.Counts.OrPlain(v.State).Capacity; o.capacity != 0 && has != o.capacity {
+		return fmt.Sprintf("already exists with a capacity of %d, and was asked for with %d; resize it, or leave the capacity out", has, o.capacity)
+	}
+	return ""
 }
 
 func (k *call) foundBy(o *op) []byte { return k.replies[o.rest.end:][:o.found] }

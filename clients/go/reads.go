@@ -92,7 +92,8 @@ func (c *Client) ListResources(ctx context.Context, f Filter, opts ...ReadOption
 }
 
 // ListReservations is like ListResources. A reservation matches a pool or prefix
-// if one of its resources does, or if it waits on that pool.
+// if one of its resources does, or if it waits on that pool. To see who holds a
+// resource, set the filter's Resource.
 func (c *Client) ListReservations(ctx context.Context, f Filter, opts ...ReadOption) iter.Seq2[Reservation, error] {
 	return pages(ctx, c, wire.Query{Kind: wire.ListReservations, RequiredLSN: requiredLSN(opts)}, f, decodeReservation)
 }
@@ -147,6 +148,9 @@ func listAgain(kind wire.Kind) error {
 func walk[T any](ctx context.Context, c *Client, q wire.Query, f Filter, decode decoder[T], yield func(T, error) bool) (err error) {
 	if q.Filter, err = f.encode(); err != nil {
 		return err
+	}
+	if q.Resource = []byte(f.Resource); f.Resource != "" && q.Kind != wire.ListReservations {
+		return nothingHappened(&failure{wire.InvalidRequest, "only ListReservations takes a filter's Resource; use its Prefix"})
 	}
 	var wait time.Duration
 	if q.Kind == wire.Watch {

@@ -277,7 +277,7 @@ func (k *call) readOutcome(o *op) error {
 		return protocolError(err)
 	}
 	v := &out.Reservation
-	o.reservation = v.ID
+	o.reservation, k.reduced = v.ID, v.Reduced
 	if o.code == wire.Waiting && (o.wait <= 0 || v.ID == 0) {
 		return errOutcome
 	}
@@ -293,7 +293,7 @@ func (k *call) readOutcome(o *op) error {
 		o.verdict = wire.HolderMismatch
 	case v.State == wire.StateExpired, v.State == wire.StateReserved && late && v.Deadline < o.slot:
 		o.verdict = wire.ReservationExpired
-	case v.State == wire.StateRevoking, v.State == wire.StateRevoked:
+	case v.State == wire.StateRevoking, v.State == wire.StateRevoked, v.State == wire.StateReserved && v.Evicted:
 		o.verdict = wire.ReservationRevoked
 	case v.State != wire.StateReserved && v.State != wire.StateConfirmed:
 		o.verdict = wire.InvalidState

@@ -26,7 +26,8 @@ const (
 	Drained   State = "drained" // only in a Filter: drained resources, held or not
 )
 
-// Request asks for resources: all of Resources, or any Count of Pool.
+// Request asks for all of Resources and Claims, or for any Count of Pool. It names
+// a resource or a pool once, and is granted all together or not at all.
 type Request struct {
 	Resources []string
 	Pool      string
@@ -36,6 +37,8 @@ type Request struct {
 	TTL    time.Duration // from the grant; rounded up to the sidecar's slots
 	Wait   time.Duration // how long to queue if they aren't free; 0 for not at all
 	Key    string        // see WithKey
+
+	Claims []Claim // amounts, shared claims and pools, in any mix
 }
 
 // Reservation is a reservation as it stood at LSN.
@@ -45,7 +48,7 @@ type Reservation struct {
 	Token     uint64
 	State     State
 	Holder    string
-	Resources []string // set by Reserve, Hold and reads
+	Resources []string // set by Reserve, Hold, Lock, ReleasePart and reads
 	Pool      string   // the pool that it is waiting on, if any
 	Count     int      // how many resources it has, or waits for
 
@@ -54,6 +57,14 @@ type Reservation struct {
 
 	Replayed bool // the write that returned it had already run
 	LSN      uint64
+
+	// Claims says what each claim has, in the request's order, with those of the
+	// request's Resources first. It comes with Resources. If it is empty, every
+	// resource is held whole. The grant of a request with Claims always has it.
+	Claims []Claim
+	// Evicted means that it can't be renewed, confirmed or transferred. Its State
+	// stays Reserved until its release or its deadline.
+	Evicted bool
 }
 
 // Result is the sidecar's answer to a write.
@@ -73,16 +84,21 @@ type Resource struct {
 	State     State
 	Version   uint64 // counts its changes of state
 	Drained   bool
-	Earmarked bool // available, but set aside for a waiter
+	Earmarked bool // some or all of it is set aside for a waiter
 	Waiters   int  // those that name it, and those that wait on its pool
 
-	// These describe its reservation, and are zero while it is available.
+	// These describe its oldest reservation, and are zero while it is available.
 	ReservationID uint64
 	Token         uint64
 	Holder        string
 	Age, TimeLeft time.Duration
 
 	LSN uint64
+
+	Capacity int  // in units
+	Used     int  // units held, which after a Resize can exceed Capacity; a whole claim uses all
+	Holders  int  // reservations that hold it
+	Lock     bool // it is a lock's name, and exists only while it is held or waited for
 }
 
 // Pool is a pool's counts as they stood at LSN.
@@ -101,7 +117,7 @@ type Event struct {
 	LSN   uint64
 	Index int // among the events of the same LSN, from 0
 	// Cause is created, reserved, confirmed, released, expired, revoked,
-	// reclaimed, extended, transferred, drained, undrained or deleted.
+	// reclaimed, extended, transferred, drained, undrained, deleted, resized or evicted.
 	Cause string
 
 	Name    string
@@ -113,6 +129,8 @@ type Event struct {
 	ReservationID uint64
 	Token         uint64
 	Holder        string
+
+	Capacity, Used, Holders int // as in a Resource, after the change
 }
 
 // Filter narrows a list or a watch. A field left empty matches everything.
@@ -121,6 +139,10 @@ type Filter struct {
 	Pool   string
 	Holder string
 	Prefix string // of a resource's name, or in ListPools of a pool's
+
+	// Resource, for ListReservations only, selects a resource's holders and waiters.
+	// Ended reservations are left out, unless State asks for them.
+	Resource string
 }
 
 // Status is the sidecar's report on itself.
@@ -143,15 +165,19 @@ func (k *call) result(o *op, req *Request) Result {
 		return res
 	}
 	v := &out.Reservation
-	if o.kind == wire.Reserve {
+	asAsked := o.kind == wire.Reserve && !v.Reduced
+	if asAsked {
 		v.Names = k.bundle(o)
 	}
-	if req != nil && o.kind == wire.Reserve && o.verdict == wire.OK {
+	if req != nil && asAsked && !o.byClaims && o.verdict == wire.OK {
 		v.Holder, v.Names = nil, nil
 		res.Reservation = k.reservation(o, v)
 		res.Reservation.Holder, res.Reservation.Resources = req.Holder, slices.Clone(req.Resources)
 	} else {
 		res.Reservation = k.reservation(o, v)
+	}
+	if o.byClaims && len(v.Claims) == 0 {
+		k.restoreClaims(o, &res.Reservation)
 	}
 	if o.code == wire.OK && o.verdict == wire.ReservationExpired {
 		res.Reservation.State = Expired // even if the sidecar has yet to log that
@@ -163,6 +189,10 @@ func (k *call) reservation(o *op, v *wire.Reservation) Reservation {
 	r := Reservation{
 		ID: v.ID, Token: v.Token, State: State(v.State.String()), Holder: string(v.Holder), Pool: string(v.Pool),
 		Count: int(v.Count), TimeLeft: between(o.slot, v.Deadline, k.welcome), Replayed: o.replayed, LSN: o.lsn,
+		Evicted: v.Evicted,
+	}
+	if len(v.Claims) > 0 {
+		r.readClaims(v.Claims)
 	}
 	if v.State != wire.StateRetired {
 		r.Age = between(v.Since, o.slot, k.welcome)
@@ -187,11 +217,12 @@ func decodeReservation(k *call, b []byte) (Reservation, []byte, error) {
 func decodeResource(k *call, b []byte) (Resource, []byte, error) {
 	var v wire.Resource
 	b, err := v.Decode(b)
-	o := &k.ops[0]
+	o, n := &k.ops[0], v.Counts.OrPlain(v.State)
 	r := Resource{
 		Name: string(v.Name), Pool: string(v.Pool), State: State(v.State.String()), Version: v.Version,
 		Drained: v.Drained, Earmarked: v.Earmarked, Waiters: int(v.Waiters),
 		ReservationID: v.ReservationID, Token: v.Token, Holder: string(v.Holder), LSN: o.lsn,
+		Capacity: int(n.Capacity), Used: int(n.Used), Holders: int(n.Holders), Lock: v.Lock,
 	}
 	if v.ReservationID != 0 {
 		r.Age, r.TimeLeft = between(v.Since, o.slot, k.welcome), between(o.slot, v.Deadline, k.welcome)
@@ -211,9 +242,11 @@ func decodePool(k *call, b []byte) (Pool, []byte, error) {
 func decodeEvent(_ *call, b []byte) (Event, []byte, error) {
 	var v wire.Event
 	b, err := v.Decode(b)
+	n := v.Counts.OrPlain(v.State)
 	return Event{
 		LSN: v.Position.LSN, Index: int(v.Position.Index), Cause: v.Cause.String(),
 		Name: string(v.Name), Pool: string(v.Pool), State: State(v.State.String()), Version: v.Version,
 		ReservationID: v.ReservationID, Token: v.Token, Holder: string(v.Holder),
+		Capacity: int(n.Capacity), Used: int(n.Used), Holders: int(n.Holders),
 	}, b, err
 }

@@ -12,6 +12,9 @@ type Option struct {
 	key     string
 	result  *Result
 	existOK bool
+
+	hasCapacity bool
+	capacity    int
 }
 
 // WithKey names a write. Until the sidecar's retry window has passed, the same
@@ -24,8 +27,13 @@ func WithResult(r *Result) Option { return Option{result: r} }
 
 // ExistOK lets Create succeed if the resource exists already and is in the pool
 // that was asked for. The [Result] then has the code "already_exists". A
-// resource in any other pool is still refused. Other writes ignore the option.
+// resource in any other pool is still refused, and so is one whose capacity is not
+// what [WithCapacity] gives. Other writes ignore the option.
 func ExistOK() Option { return Option{existOK: true} }
+
+// WithCapacity has Create make a resource of so many units, which an [Amount]
+// takes some of. The default is 1. Other writes ignore the option.
+func WithCapacity(units int) Option { return Option{hasCapacity: true, capacity: units} }
 
 func keyOf(opts []Option) (key string) {
 	for _, opt := range opts {
@@ -47,7 +55,7 @@ func (c *Client) do(ctx context.Context, k *call, opts []Option) error {
 	return err
 }
 
-// grant runs a write that leaves the caller, or its successor, with a live hold.
+// grant runs a write whose caller is given the reservation.
 func (c *Client) grant(ctx context.Context, k *call, req *Request, opts []Option) (Reservation, error) {
 	if err := c.do(ctx, k, opts); err != nil {
 		return Reservation{}, err
@@ -99,6 +107,19 @@ func (c *Client) Relinquish(ctx context.Context, id uint64, holder string, opts 
 	return c.byHolder(ctx, wire.Relinquish, id, holder, opts)
 }
 
+// ReleasePart gives back parts of a reservation, even a confirmed one, and returns
+// what is left. A part is [Whole], for all that is held of a resource, or an
+// [Amount]. All are given back or none. The rest keeps its id, token and deadline.
+// Giving back the last part ends it, and the State is then Released.
+//
+// Unlike a Release, a second call gives back more. So give a refund a key.
+func (c *Client) ReleasePart(ctx context.Context, id uint64, holder string, parts []Claim, opts ...Option) (Reservation, error) {
+	k := newCall()
+	defer k.free()
+	k.addReleasePart(id, holder, parts, keyOf(opts))
+	return c.grant(ctx, k, nil, opts)
+}
+
 // Extend makes an unconfirmed reservation last at least ttl from now. It never
 // shortens one.
 func (c *Client) Extend(ctx context.Context, id uint64, holder string, ttl time.Duration, opts ...Option) (Reservation, error) {
@@ -126,6 +147,22 @@ func (c *Client) Revoke(ctx context.Context, id uint64, opts ...Option) error {
 // that the holder has stopped using them.
 func (c *Client) Reclaim(ctx context.Context, id uint64, opts ...Option) error {
 	return c.byID(ctx, wire.Reclaim, id, opts)
+}
+
+// Evict asks the holder of an unconfirmed reservation to go. Its renewals, confirm
+// and transfer are then refused with [ErrRevoked]. Its resources come free at its
+// release or its deadline, and never sooner.
+func (c *Client) Evict(ctx context.Context, id uint64, opts ...Option) error {
+	return c.byID(ctx, wire.Evict, id, opts)
+}
+
+// Resize sets a resource's capacity. Lowering it below what is held takes nothing
+// from anyone: grants stop until there is room.
+func (c *Client) Resize(ctx context.Context, name string, capacity int, opts ...Option) error {
+	k := newCall()
+	defer k.free()
+	k.addResize(name, capacity, keyOf(opts))
+	return c.do(ctx, k, opts)
 }
 
 // Drain stops new grants of a resource. Its present holder keeps it.

@@ -1,0 +1,100 @@
+package allocdb
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+const defaultLockTTL = 30 * time.Second
+
+// LockOption is a setting of one [Client.Lock].
+type LockOption struct {
+	shared          bool
+	hasWait, hasTTL bool
+	wait, ttl       time.Duration
+	holder          string
+}
+
+// LockShared asks for a read lock. Any number of those are held together, but
+// never beside a lock without this option.
+func LockShared() LockOption { return LockOption{shared: true} }
+
+// LockWait bounds the wait for a lock, which is then refused with
+// [ErrWaitTimeout]. With 0 it is tried once, and refused with [ErrBusy].
+func LockWait(d time.Duration) LockOption { return LockOption{hasWait: true, wait: d} }
+
+// LockTTL sets how soon the lock comes free if this process dies. The default is
+// 30 seconds, or the sidecar's longest TTL if that is less.
+func LockTTL(d time.Duration) LockOption { return LockOption{hasTTL: true, ttl: d} }
+
+// LockHolder sets the holder that reads show. The default, also chosen by "", has
+// the host, the process id and random digits.
+func LockHolder(holder string) LockOption { return LockOption{holder: holder} }
+
+// Lock waits its turn for a name, and holds it until Release. The name needs no
+// Create: unless it is a resource, it exists only while it is held or waited for.
+//
+// Lock waits until ctx ends, or for as long as [LockWait] says. The hold's Context
+// ends with ctx too, so use LockWait to bound the wait alone. A lock is not
+// reentrant: a second call for the same name waits for the first one's Release.
+func (c *Client) Lock(ctx context.Context, name string, opts ...LockOption) (*Hold, error) {
+	w, err := c.limits(ctx)
+	if err != nil {
+		return nil, err
+	}
+	req := Request{Claims: []Claim{Whole(name)}, TTL: min(defaultLockTTL, between(0, uint64(w.MaxTTL), w))}
+	wait := forever
+	for _, opt := range opts {
+		switch {
+		case opt.shared:
+			req.Claims[0].Kind = ClaimShared
+		case opt.hasWait:
+			wait = min(opt.wait, forever)
+		case opt.hasTTL:
+			req.TTL = opt.ttl
+		case opt.holder != "":
+			req.Holder = opt.holder
+		}
+	}
+	if req.Holder == "" {
+		req.Holder = fmt.Sprintf("%s:%016x", processName(), rand.Uint64())
+	}
+	// The sidecar bounds one wait, so a longer one takes several requests.
+	longest := between(0, uint64(w.MaxWait), w)
+	for ends := monotonic() + wait; ; {
+		req.Wait = min(wait, longest)
+		h, err := c.holdBy(ctx, wire.Lock, &req, nil, bootTime)
+		if wait = ends - monotonic(); wait <= 0 || req.Wait < longest || !errors.Is(err, ErrWaitTimeout) {
+			return h, err
+		}
+	}
+}
+
+var processName = sync.OnceValue(func() string {
+	host, _ := os.Hostname()
+	if len(host) > wire.MaxName/2 || wire.CheckName(host) != nil {
+		host = "host"
+	}
+	return fmt.Sprintf("%s:%d", host, os.Getpid())
+})
+
+// limits returns what the sidecar said of itself, connecting if need be.
+func (c *Client) limits(ctx context.Context) (*wire.Welcome, error) {
+	var w *wire.Welcome
+	c.mu.Lock()
+	if c.conn != nil {
+		w = c.conn.welcome
+	}
+	c.mu.Unlock()
+	if w != nil {
+		return w, nil
+	}
+	return get(ctx, c, &wire.Query{Kind: wire.Ping}, func(k *call, b []byte) (*wire.Welcome, []byte, error) { return k.welcome, b, nil })
+}
