@@ -21,8 +21,7 @@ func TestRequestsRoundTrip(t *testing.T) {
 		}
 		body := s.body()
 		for n := range body {
-			withoutUser := s.command != nil && s.command.User != 0 && s.kind().takesUser() && n == len(body)-userSize
-			if (got.Decode(body[:n]) == nil) != withoutUser {
+			if (got.Decode(body[:n]) == nil) != (n == len(body)-s.optionalEnd()) {
 				t.Errorf("%s: %d of %d bytes were accepted", s.name, n, len(body))
 			}
 		}

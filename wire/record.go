@@ -65,7 +65,9 @@ func (v *Reservation) read(r *reader) {
 	if v.Evicted, v.Reduced, v.Claims = false, false, nil; v.State&hasTail != 0 {
 		flags := r.u8()
 		v.State, v.Evicted, v.Reduced = v.State&^hasTail, flags&flagEvicted != 0, flags&flagReduced != 0
-		v.Claims = r.claims(int(r.u16()))
+		if count := r.u16(); count > 0 {
+			v.Claims = r.claims(int(count))
+		}
 	}
 }
 

@@ -215,6 +215,20 @@ func (s *requestSample) kind() Kind {
 	return s.query.Kind
 }
 
+// optionalEnd is the size of the last field, if the request is whole without it.
+func (s *requestSample) optionalEnd() int {
+	switch c := s.command; {
+	case c == nil && len(s.query.Resource) > 0:
+		return 1 + len(s.query.Resource)
+	case c == nil:
+	case c.User != 0 && c.Kind.takesUser(), c.AnyUser:
+		return userSize
+	case c.Kind == Create && c.Capacity != 0:
+		return capacitySize
+	}
+	return 0
+}
+
 func (s *requestSample) body() []byte {
 	if s.command != nil {
 		return s.command.Append(nil)
