@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -138,6 +139,9 @@ func (c *checkpointer) step() bool {
 	err := c.checkpoint(len(losses) > 0)
 	if err != nil {
 		c.look() // for the true cause
+	}
+	if vfs.IsNoSpace(err) {
+		_ = c.log.Shed(math.MaxInt64) // a quota may not show in the free space
 	}
 	c.settleLosses(losses, err)
 	c.notBefore, c.retryAt = c.local.Boot()+c.interval, 0

@@ -82,14 +82,15 @@ func (p *preparer) room() error {
 	if err := p.unsound(); err != nil {
 		return *err
 	}
+	// The half segment is for what arrives before the next look.
+	need := p.stats.checkpointRoom() + p.segmentSize/2
+	_ = p.log.Shed(need) // what it can't delete is not free below
+	if p.log.NeedsSpare() {
+		need += max(0, p.segmentSize-p.log.Reusable())
+	}
 	free, err := p.folder.Free()
 	if err != nil {
 		return nil // then the writes themselves will tell
-	}
-	// The half segment is for what arrives before the next look.
-	need := p.stats.checkpointRoom() + p.segmentSize/2
-	if p.log.NeedsSpare() {
-		need += p.segmentSize
 	}
 	if free < need {
 		return fmt.Errorf("%s has %d bytes free, and the next segment (--segment-size) and checkpoint need %d", p.folder.Dir, free, need)

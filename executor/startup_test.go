@@ -61,14 +61,39 @@ func (r *rig) wantRefusal(mention string) {
 }
 
 func TestAFlippedByteGivesTheSameStateOrARefusal(t *testing.T) {
-	store := agedStore(t, 0)
+	t.Run("in new files", func(t *testing.T) { flipBytes(t, agedStore(t, 0), 25) })
+	t.Run("in reused files", func(t *testing.T) { flipBytes(t, reusedStore(t), 60) })
+}
+
+// reusedStore is cleanly stopped. Each of its segments is in a file that was
+// another before, and the last still has frames of that one. Other files wait for reuse.
+func reusedStore(t testing.TB) *rig {
+	r := newRig(t).start()
+	for i := range 50 {
+		if r.ok(createCommand(fmt.Sprint("r", i), "pool")); i%11 == 3 {
+			r.checkpoint()
+		}
+	}
+	r.stop()
+	last := r.read(r.segments()[len(r.segments())-1])
+	if stale := last[len(last)-vfs.BlockSize:]; string(stale[:4]) != "ADBF" || len(withExtension(r.paths(rigDir), ".free")) == 0 {
+		t.Fatalf("the store is not as described: %v", r.paths(rigDir))
+	}
+	if v := r.verify(); len(v.Damage) > 0 || v.TornBytes > 0 {
+		t.Fatalf("verify gave %+v", v)
+	}
+	return r
+}
+
+// flipBytes samples one in so many of the bytes that aren't zero.
+func flipBytes(t *testing.T, store *rig, oneIn int) {
 	recovered, started := store.recovered(), store.fork().start().state()
 	random := rand.New(rand.NewPCG(1, 2))
 	var same, refused int
 	for _, path := range store.paths(rigDir) {
 		for offset, b := range store.read(path) {
 			// Most bytes are padding, so the sample favours the others.
-			sampled := random.IntN(2000) == 0 || b != 0 && (*everyByte || random.IntN(25) == 0)
+			sampled := random.IntN(2000) == 0 || b != 0 && (*everyByte || random.IntN(oneIn) == 0)
 			if !sampled && !*everyByte {
 				continue
 			}

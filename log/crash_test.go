@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"syscall"
 	"testing"
@@ -23,6 +24,7 @@ type model struct {
 	rand       *rand.Rand
 	salts      *rand.ChaCha8
 	durability Durability
+	format     uint32 // to raise the log to, unless 0
 
 	records []record // acknowledged or recovered, and after from
 	durable int      // how many of them must survive a power loss
@@ -95,6 +97,11 @@ func (m *model) run(steps int) error {
 		return err
 	}
 	defer w.Close()
+	if m.format != 0 {
+		if err := w.Raise(m.format); err != nil {
+			return err
+		}
+	}
 	phase := m.rand.IntN(16)
 	for step := range steps {
 		switch n := (phase + 5*step) % 16; { // all of them in any 16 steps
@@ -195,6 +202,36 @@ func TestCrashAtEveryOperation(t *testing.T) {
 	}
 }
 
+func TestCrashAtEveryOperationOfReuse(t *testing.T) {
+	for _, d := range []Durability{SyncData, Deferred} {
+		m := newModel(5, d)
+		m.format = markedFormat
+		reused := 0
+		m.fs.SetHook(func(op simfs.Op) error {
+			if op.Kind == simfs.OpRename && filepath.Base(op.Path) == spareName {
+				reused++
+			}
+			return nil
+		})
+		if check(t, m.run(80)); reused < 2 {
+			t.Fatalf("the workload reuses only %d files", reused)
+		}
+		for n := range m.fs.Ops() {
+			first := newModel(5, d)
+			first.format = markedFormat
+			first.fs.CrashAfter(n)
+			first.mustNotViolate(t, 80, "first run")
+			for outcome := range uint64(4) {
+				crashed := first.fork(uint64(n)<<8 | outcome)
+				if outcome > 0 {
+					crashed.powerLoss()
+				}
+				crashed.mustRecover(t, fmt.Sprintf("durability %d, crash at %d, outcome %d", d, n, outcome))
+			}
+		}
+	}
+}
+
 // storm mixes every fault, and changes the durability between runs.
 func storm(seed uint64, sabotage simfs.Hook) error {
 	m := newModel(seed, SyncData)
@@ -202,14 +239,25 @@ func storm(seed uint64, sabotage simfs.Hook) error {
 	for round := range 25 {
 		m.durability = Durability(m.rand.IntN(3))
 		odds := []int{4, 15, 60}[m.rand.IntN(3)]
+		// Only a run that has lasted a while reuses files.
+		calm, steps := false, m.rand.IntN(20)
+		if seed%2 == 1 && round > 1 && m.rand.IntN(3) == 0 {
+			m.format, calm, steps = markedFormat, true, steps+50
+		}
 		m.fs.SetHook(func(op simfs.Op) error {
+			if op.Kind == simfs.OpRename && filepath.Base(op.Path) == spareName {
+				calm = false
+			}
+			if calm {
+				return sabotage(op)
+			}
 			risky := op.Kind == simfs.OpWrite || op.Kind == simfs.OpSync || op.Kind == simfs.OpSyncDir
 			if risky && m.rand.IntN(odds) == 0 || m.rand.IntN(200) == 0 {
 				return faults[m.rand.IntN(len(faults))]
 			}
 			return sabotage(op)
 		})
-		if err := m.run(m.rand.IntN(20)); errors.Is(err, errViolation) {
+		if err := m.run(steps); errors.Is(err, errViolation) {
 			return fmt.Errorf("seed %d, round %d: %w", seed, round, err)
 		}
 		switch m.fs.Restart(); m.rand.IntN(6) {

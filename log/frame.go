@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	frameVersion = 1
+	frameVersion  = 1
+	markedVersion = 2 // each sector has its segment's life
 
 	sectorSize = vfs.SectorSize
 	blockSize  = vfs.BlockSize
@@ -54,6 +55,7 @@ type header struct {
 	lsn           uint64
 	slot          uint64
 	durableLSN    uint64
+	life          life // zero in version 1
 	count         uint32
 	length        uint32 // of the payload
 	durableOffset int64  // how much of this segment was durable before this frame
@@ -64,7 +66,26 @@ type header struct {
 
 func frameSize(payload int64) int64 { return alignUp(headerSize+payload+trailerSize, sectorSize) }
 
-func (h *header) size() int64 { return frameSize(int64(h.length)) }
+// markedSize is frameSize for version 2, whose first mark is within the header.
+func markedSize(payload int64) int64 {
+	return (headerSize - lifeSize + payload + trailerSize + laterRun - 1) / laterRun * sectorSize
+}
+
+func (h *header) size() int64 {
+	if h.version == markedVersion {
+		return markedSize(int64(h.length))
+	}
+	return frameSize(int64(h.length))
+}
+
+// payload returns that of a whole frame. It uses *buf if the payload is in pieces.
+func (h *header) payload(frame []byte, buf *[]byte) []byte {
+	if h.version == markedVersion && h.length > firstRun {
+		*buf = gather((*buf)[:0], frame, int(h.length))
+		return (*buf)[:h.length:h.length]
+	}
+	return frame[headerSize : headerSize+h.length : headerSize+h.length]
+}
 
 // end returns the position after the frame.
 func (h *header) end(segment uint64, checksum uint32) Position {
@@ -78,14 +99,18 @@ func (h *header) end(segment uint64, checksum uint32) Position {
 // encode fills b, which is h.size() long, and returns the frame's checksum.
 func (h *header) encode(b []byte, s salt, payload []byte) uint32 {
 	trailer := b[len(b)-trailerSize:]
-	clear(b[headerSize+copy(b[headerSize:], payload):])
+	if h.version == markedVersion {
+		h.life.scatter(b, payload)
+	} else {
+		clear(b[headerSize+copy(b[headerSize:], payload):])
+	}
 	le.PutUint32(b[0:], frameMagic)
 	b[4], b[5] = h.version, byte(h.typ)
 	le.PutUint16(b[6:], h.flags)
 	le.PutUint64(b[8:], h.lsn)
 	le.PutUint64(b[16:], h.slot)
 	le.PutUint64(b[24:], h.durableLSN)
-	le.PutUint64(b[32:], 0) // the term, for replication
+	le.PutUint64(b[lifeAt:], uint64(h.life))
 	le.PutUint32(b[40:], h.count)
 	le.PutUint32(b[44:], h.length)
 	le.PutUint32(b[48:], uint32(h.durableOffset))
@@ -130,6 +155,7 @@ func decodeHeader(b []byte, s salt, offset int64) (header, bool) {
 		lsn:           le.Uint64(b[8:]),
 		slot:          le.Uint64(b[16:]),
 		durableLSN:    le.Uint64(b[24:]),
+		life:          life(le.Uint64(b[lifeAt:])),
 		count:         le.Uint32(b[40:]),
 		length:        le.Uint32(b[44:]),
 		durableOffset: int64(le.Uint32(b[48:])),
@@ -144,7 +170,7 @@ func decodeHeader(b []byte, s salt, offset int64) (header, bool) {
 func (h *header) fault(p Position) string {
 	takesLSNs := h.typ == Commands || h.typ == Skip
 	switch {
-	case h.typ < Commands || h.typ > Replicated || h.version != frameVersion || h.flags&^flagPadded != 0:
+	case h.typ < Commands || h.typ > Replicated || h.version != h.life.version() || h.flags&^flagPadded != 0:
 		return fmt.Sprintf("unknown kind of frame: type %d, version %d, flags %#x", h.typ, h.version, h.flags)
 	case takesLSNs != (h.count > 0):
 		return fmt.Sprintf("a %s frame with a count of %d", h.typ, h.count)

@@ -1,23 +1,24 @@
 // Package log is a write-ahead log of opaque payloads. It starts no
 // goroutines and reads no clock.
 //
-// A log is a folder of segments. Each is filled with zeros before use, so a
-// commit is a single overwrite that changes no file metadata:
+// A log is a folder of segments. Each has its whole length before use, so a
+// commit is a single overwrite that allocates nothing:
 //
-//	| header, 4 KiB | frame | frame | ... | pointer to next segment | zeros |
+//	| header, 4 KiB | frame | frame | ... | pointer to next segment | unused |
 //
 // A frame is a whole number of 512-byte sectors, and commits whole or not at all:
 //
 //	 0 magic         4 version  5 type  6 flags
-//	 8 lsn          16 slot            24 durable lsn     32 term
+//	 8 lsn          16 slot            24 durable lsn     32 life
 //	40 count        44 payload length  48 durable offset  52 own offset
 //	56 previous frame's checksum       60 blank sectors   64 header checksum
 //	68 payload, then zeros
 //	-12 own offset  -8 checksum        -4 commit mark
 //
-// Every sector goes from zeros to its final contents in one step. That is how
-// [Scan] tells a write that a crash interrupted, which it may drop, from
-// damage, which it never skips. docs/storage.md has the full rules.
+// An unused sector is all zeros, or has the mark of an earlier life of its file.
+// It goes from that to its final contents in one step. That is how [Scan] tells
+// a write that a crash interrupted, which it may drop, from damage, which it
+// never skips. docs/storage.md has the full rules.
 package log
 
 import (
@@ -128,7 +129,8 @@ func (o Options) validate() error {
 // MaxPayload returns the longest payload that Append accepts, at most 1 MiB.
 func MaxPayload(segmentSize int64) int {
 	// One block goes to the segment's header and one to its pointer.
-	room := alignDown(segmentSize, blockSize) - 2*blockSize - headerSize - trailerSize
+	sectors := (alignDown(segmentSize, blockSize) - 2*blockSize) / sectorSize
+	room := sectors*laterRun + lifeSize - headerSize - trailerSize
 	return int(max(0, min(room, maxPayload)))
 }
 

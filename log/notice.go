@@ -34,6 +34,9 @@ func (w *Writer) Notice(c vfs.Change) (lost uint64, err error) {
 	if c.Path == w.sparePath && c.What != vfs.Written {
 		w.needsSpare.Store(true)
 	}
+	if c.What == vfs.Removed {
+		w.free.forget(c.Path)
+	}
 	_, number, ok := parseSegmentName(filepath.Base(c.Path))
 	if !ok || filepath.Dir(c.Path) != filepath.Clean(w.dir) {
 		return 0, nil
@@ -83,7 +86,8 @@ func (w *Writer) readAt(path string, b []byte, offset int64) error {
 func (w *Writer) checkContents(current *openSegment) error {
 	block, latest := vfs.AlignedBuffer(blockSize), witness{current, current.lastFrame.Load()}
 	for _, at := range []witness{w.witnessed, {current, 0}, latest} {
-		if at.segment != nil && !w.stillHolds(at, block) {
+		// A segment that has left the log, even while it was being read, may be another by now.
+		if at.segment != nil && !w.stillHolds(at, block) && at.segment.header.start.Segment > w.trimmed.Load() {
 			return fmt.Errorf("the log segment being written, %s, was overwritten or cut short", segmentPath(w.dir, at.segment.header.start))
 		}
 	}

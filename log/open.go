@@ -30,6 +30,9 @@ func Create(fsys vfs.FS, dir string, o Options, store [16]byte, afterLSN, slot u
 	if len(files) > 0 {
 		return nil, fmt.Errorf("log: %s already holds a log", dir)
 	}
+	if err := w.findFree(); err != nil {
+		return nil, err
+	}
 	if err := w.prepare(min(w.segmentSize, smallSegment)); err != nil {
 		return nil, err
 	}
@@ -87,6 +90,9 @@ func (w *Writer) tidy(last uint64) error {
 	}
 	// Nothing says that an old spare was filled to its end, or synced.
 	if err := vfs.RemoveIfPresent(w.fs, w.sparePath); err != nil {
+		return err
+	}
+	if err := w.findFree(); err != nil {
 		return err
 	}
 	for _, f := range files {

@@ -12,13 +12,15 @@ import (
 // from queueing long behind it.
 const chunkSize = 256 << 10
 
-// reader is a window that slides forward over one segment at a time.
+// reader is a window that slides forward over one segment at a time. Once it has
+// a sieve, it shows zeros in place of what the file's earlier lives left.
 type reader struct {
 	file   vfs.File
 	path   string
 	size   int64
 	buf    []byte // the file's bytes from offset on
 	offset int64
+	sieve  sieve
 }
 
 func (r *reader) open(fsys vfs.FS, path string) (err error) {
@@ -27,7 +29,7 @@ func (r *reader) open(fsys vfs.FS, path string) (err error) {
 	if err != nil {
 		return err
 	}
-	r.file, r.path = file, path
+	r.file, r.path, r.sieve = file, path, sieve{}
 	r.size, err = file.Size()
 	return err
 }
@@ -38,6 +40,18 @@ func (r *reader) close() {
 		r.file = nil
 	}
 	r.forget()
+}
+
+// use sets the sieve.
+func (r *reader) use(s sieve) {
+	r.sieve = s
+	r.sift(0)
+}
+
+// sift passes the window's whole sectors through the sieve, from the one that has this index on.
+func (r *reader) sift(from int) {
+	first := max(alignDown(r.offset+int64(from), sectorSize), alignUp(r.offset, sectorSize), blockSize)
+	r.sieve.apply(r.buf[min(first-r.offset, int64(len(r.buf))):])
 }
 
 // forget makes the next read go to the file.
@@ -65,6 +79,7 @@ func (r *reader) read(offset, n int64) ([]byte, error) {
 	have := copy(r.buf, kept)
 	got, err := r.file.ReadAt(r.buf[have:], offset+int64(have))
 	r.buf = r.buf[:have+got]
+	r.sift(have)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}

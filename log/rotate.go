@@ -15,7 +15,8 @@ import (
 const smallSegment = 4 << 20
 
 // fillChunk is how many zeros a commit can find ahead of it in the disk's queue.
-const fillChunk = 64 << 10
+// Smaller writes keep the disk several times as long, and so delay more commits.
+const fillChunk = 1 << 20
 
 // zeros is never written to, so it takes no memory of its own.
 var zeros [fillChunk + blockSize]byte
@@ -23,10 +24,10 @@ var zeros [fillChunk + blockSize]byte
 // NeedsSpare reports whether Prepare has work to do.
 func (w *Writer) NeedsSpare() bool { return w.needsSpare.Load() }
 
-// Prepare fills the next segment with zeros, unless that is done, so that
-// Append won't have to. Once an Append is waiting for it, the segment is ended
-// early, at 4 MiB or more. A failure leaves no file behind, and wraps
-// ErrFull or vfs.ErrLost.
+// Prepare makes the next segment ready, unless that is done, so that Append won't
+// have to. It takes a file that Trim kept, or else fills a new one with zeros. Once
+// an Append is waiting for that, it is ended early, at 4 MiB or more. A failure leaves
+// no file behind, and wraps ErrFull or vfs.ErrLost.
 func (w *Writer) Prepare() error {
 	if !w.NeedsSpare() {
 		return nil
@@ -40,7 +41,10 @@ func (w *Writer) prepare(size int64) error {
 	if !w.NeedsSpare() {
 		return nil
 	}
-	size, err := w.fillSpare(size)
+	reused, err := w.reuseAsSpare()
+	if err == nil && !reused {
+		size, err = w.fillSpare(size)
+	}
 	if err != nil {
 		w.dropSpare()
 		return passing(err)
@@ -64,9 +68,9 @@ func (w *Writer) fillSpare(size int64) (filled int64, err error) {
 	if err := vfs.RemoveIfPresent(w.fs, w.sparePath); err != nil {
 		return 0, err
 	}
-	need := size
-	if w.keepFree != nil {
-		need += w.keepFree()
+	need := size + w.keepFree()
+	if err := w.Shed(need); err != nil {
+		return 0, err
 	}
 	// Finding out by trying would take the last bytes from everyone else, on
 	// every retry. If the question fails, the writes will answer it.
@@ -140,6 +144,10 @@ func (w *Writer) rotate() error {
 		start:     Position{w.end.Segment + 1, blockSize, w.end.LSN, w.end.Slot, sum},
 		pointerAt: h.offset,
 	}
+	if next.format >= markedFormat {
+		next.life = newLife(next.store, uint32(next.start.Segment))
+		w.firstMarked.CompareAndSwap(0, next.start.Segment)
+	}
 	file, err := w.install(&next)
 	if errors.Is(err, ErrFull) && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, vfs.ErrChanged)) {
 		// Someone has been at the spare since it was filled.
@@ -201,36 +209,4 @@ func (w *Writer) writeSpareHeader(block []byte) error {
 	defer f.Close()
 	_, err = f.WriteAt(block, 0)
 	return err
-}
-
-// Trim deletes the segments before keepAfter's, oldest first, so that a scan
-// can still start from keepAfter. A crash may bring any of them back.
-//
-// It calls rest, which may be nil, after each one: freeing a file's blocks can
-// occupy the disk for milliseconds, which commits feel.
-func (w *Writer) Trim(keepAfter Position, rest func()) error {
-	w.trimMu.Lock()
-	defer w.trimMu.Unlock()
-	if w.closed.Load() {
-		return errClosed
-	}
-	keep := min(keepAfter.Segment, w.current.Load().header.start.Segment)
-	files, err := listSegments(w.fs, w.dir)
-	if err != nil || len(files) == 0 || files[0].number >= keep {
-		return err
-	}
-	for _, f := range files {
-		if f.number >= keep {
-			break
-		}
-		if err := vfs.RemoveIfPresent(w.fs, f.path); err != nil {
-			return err
-		}
-		w.bytes.Add(-f.size)
-		w.segments.Add(-1)
-		if rest != nil {
-			rest()
-		}
-	}
-	return w.fs.SyncDir(w.dir)
 }

@@ -38,7 +38,8 @@ type Segment struct {
 	Store [16]byte
 	Start Position
 
-	salt salt
+	salt  salt
+	sieve sieve
 }
 
 // Segments lists the segments in dir, oldest first, whether or not they form a log.
@@ -55,7 +56,7 @@ func Segments(fsys vfs.FS, dir string) ([]Segment, error) {
 		}
 		b, _ := r.read(0, segmentHeaderSize)
 		if h, err := decodeSegmentHeader(b); err == nil {
-			s.Store, s.Start, s.salt = h.store, h.start, h.salt
+			s.Store, s.Start, s.salt, s.sieve = h.store, h.start, h.salt, h.sieve()
 		}
 	}
 	return segments, err
@@ -73,6 +74,8 @@ func (s *Segment) Salvage(fsys vfs.FS, visit func(f *Frame, intact bool) error) 
 	if err := r.open(fsys, s.Path); err != nil {
 		return err
 	}
+	r.use(s.sieve)
+	var payload []byte
 	for offset := int64(blockSize); offset < r.size; offset += sectorSize {
 		b, err := r.read(offset, headerSize)
 		if err != nil {
@@ -88,7 +91,7 @@ func (s *Segment) Salvage(fsys vfs.FS, visit func(f *Frame, intact bool) error) 
 		f := Frame{Type: h.typ, LSN: h.lsn, Count: h.count, Slot: h.slot, File: s.Path, Offset: offset, End: h.end(s.Start.Segment, 0)}
 		intact := int64(len(b)) == h.size() && le.Uint32(b[len(b)-8:]) == frameChecksum(b)
 		if intact {
-			f.Payload, f.End.Checksum = b[headerSize:headerSize+h.length], le.Uint32(b[len(b)-8:])
+			f.Payload, f.End.Checksum = h.payload(b, &payload), le.Uint32(b[len(b)-8:])
 			offset += h.size() - sectorSize
 		}
 		if err := visit(&f, intact); err != nil {

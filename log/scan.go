@@ -14,8 +14,8 @@ import (
 type Stop uint8
 
 const (
-	CleanEOF Stop = iota // only zeros follow the last frame
-	TornTail             // so do parts of a write that never completed
+	CleanEOF Stop = iota // nothing was written after the last frame
+	TornTail             // parts of a write that never completed follow it
 )
 
 func (s Stop) String() string {
@@ -107,6 +107,7 @@ type scanner struct {
 	durable  int64  // the last frame's durable offset
 	previous string // see resume
 	frame    Frame
+	payload  []byte
 
 	done, total, reported int64
 }
@@ -215,6 +216,7 @@ func (s *scanner) readSegmentHeader(r *reader) (segmentHeader, error) {
 	case segmentPath(s.dir, h.start) != r.path:
 		return h, s.corrupt(r.path, 0, "the file was renamed from %s", segmentName(h.start.LSN+1, h.start.Segment))
 	}
+	r.use(h.sieve())
 	return h, nil
 }
 
@@ -295,14 +297,13 @@ func (s *scanner) frames() (next link, more bool, err error) {
 			return link{}, false, err
 		}
 		end := h.end(s.at.Segment, le.Uint32(frame[len(frame)-8:]))
-		payload := frame[headerSize : headerSize+h.length : headerSize+h.length]
 		if h.typ == pointer {
 			end.Segment, end.Offset = end.Segment+1, blockSize
-			return link{end, salt(le.Uint64(payload))}, true, nil
+			return link{end, salt(le.Uint64(frame[headerSize:]))}, true, nil
 		}
 		if s.started {
-			s.frame = Frame{h.typ, h.lsn, h.count, h.slot, payload, s.r.path, h.offset, end}
 			if s.visit != nil {
+				s.frame = Frame{h.typ, h.lsn, h.count, h.slot, h.payload(frame, &s.payload), s.r.path, h.offset, end}
 				if err := s.visit(&s.frame); err != nil {
 					return link{}, false, err
 				}
@@ -333,6 +334,9 @@ func (s *scanner) nextFrame() (header, []byte, error) {
 	}
 	if fault := h.fault(s.at); fault != "" {
 		return h, nil, s.corrupt(s.r.path, h.offset, "%s", fault)
+	}
+	if h.life != s.segment.life {
+		return h, nil, s.corrupt(s.r.path, h.offset, "the frame has the mark of another segment")
 	}
 	if h.typ != pointer && h.offset+h.size() > s.segment.size-blockSize {
 		return h, nil, s.corrupt(s.r.path, h.offset, "the frame overruns its segment")

@@ -15,9 +15,16 @@ import (
 )
 
 func TestAnyFlipGivesTheSameLogOrARefusal(t *testing.T) {
-	for _, d := range []Durability{SyncData, Deferred} {
-		f, sim := newFixture(t, d)
-		for i := 0; f.w.End().Segment == 1; i++ {
+	for kind := range 4 {
+		f, sim := newFixture(t, []Durability{SyncData, Deferred}[kind%2])
+		size := frameSize
+		if kind >= 2 {
+			f.age()
+			check(t, f.w.Trim(f.w.End(), nil))
+			f.records, size = f.records[len(f.records)-1:], markedSize
+		}
+		first := f.w.End().Segment
+		for i := 0; f.w.End().Segment == first; i++ {
 			f.batch(300 * (i % 3))
 			if i%2 == 0 {
 				check(t, f.w.Sync())
@@ -28,13 +35,13 @@ func TestAnyFlipGivesTheSameLogOrARefusal(t *testing.T) {
 		f.append(Seal, 0, nil)
 		var used []int64 // the frames' sectors, counted through both files
 		_, err := Scan(sim, testDir, ScanOptions{}, func(fr *Frame) error {
-			for at := fr.Offset; at < fr.Offset+frameSize(int64(len(fr.Payload))); at += sectorSize {
+			for at := fr.Offset; at < fr.Offset+size(int64(len(fr.Payload))); at += sectorSize {
 				used = append(used, int64(fr.End.Segment)*MinSegmentSize+at)
 			}
 			return nil
 		})
 		check(t, err)
-		for segment := uint64(1); segment <= 2; segment++ {
+		for segment := first; segment <= first+1; segment++ {
 			path := f.path(segment)
 			data, err := vfs.ReadFile(sim, path)
 			check(t, err)
@@ -42,7 +49,7 @@ func TestAnyFlipGivesTheSameLogOrARefusal(t *testing.T) {
 				inFrame := slices.Contains(used, int64(segment)*MinSegmentSize+alignDown(at, sectorSize))
 				// Sample the bytes that are far from any field.
 				if within := at % sectorSize; !*everyByte && at%61 != 0 && at >= segmentHeaderSize &&
-					(blank(data[alignDown(at, sectorSize):][:sectorSize]) || within > 76 && within < 500) {
+					(blank(data[alignDown(at, sectorSize):][:sectorSize]) || within > 76 && within < 500 || kind >= 2 && (!inFrame || at%3 != 0)) {
 					continue
 				}
 				mask := data[at] // to zero, which most resembles a torn write

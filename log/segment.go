@@ -23,6 +23,8 @@ const (
 	segmentSuffix     = ".wal"
 	spareName         = "spare.tmp"
 	firstSegment      = 1
+	// markedFormat is the first in which new segments have marked frames.
+	markedFormat = 2
 )
 
 // segmentHeader is the start of a segment's first block. Later versions must
@@ -32,6 +34,7 @@ type segmentHeader struct {
 	store  [16]byte
 	salt   salt
 	size   int64
+	life   life // zero if its frames have no marks
 	// start carries over the LSN, slot and checksum at which the previous
 	// segment ended.
 	start Position
@@ -52,8 +55,11 @@ func (h *segmentHeader) encode(block []byte) {
 	le.PutUint64(block[56:], h.start.Slot)
 	le.PutUint32(block[64:], uint32(h.size))
 	le.PutUint32(block[68:], uint32(h.pointerAt))
+	le.PutUint64(block[72:], uint64(h.life))
 	le.PutUint32(block[124:], crc32.Checksum(block[:124], castagnoli))
 }
+
+func (h *segmentHeader) sieve() sieve { return sieve{store: h.store, present: h.life} }
 
 func decodeSegmentHeader(b []byte) (segmentHeader, error) {
 	switch {
@@ -75,6 +81,7 @@ func decodeSegmentHeader(b []byte) (segmentHeader, error) {
 		start:     Position{le.Uint64(b[40:]), blockSize, le.Uint64(b[48:]), le.Uint64(b[56:]), le.Uint32(b[12:])},
 		size:      int64(le.Uint32(b[64:])),
 		pointerAt: int64(le.Uint32(b[68:])),
+		life:      life(le.Uint64(b[72:])),
 	}
 	if version == 0 || h.size < MinSegmentSize || h.size > MaxSegmentSize || h.size%blockSize != 0 {
 		return segmentHeader{}, fmt.Errorf("impossible segment header: version %d, %d bytes", version, h.size)

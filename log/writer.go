@@ -38,7 +38,11 @@ type Writer struct {
 	waiting    atomic.Bool // a commit is waiting for the spare
 	closed     atomic.Bool
 
-	trimMu   sync.Mutex
+	trimMu      sync.Mutex
+	trimmed     atomic.Uint64 // the last segment that Trim has begun to take out
+	firstMarked atomic.Uint64 // the first segment with marks that this Writer made, or 0
+	free        freeList
+
 	current  atomic.Pointer[openSegment]
 	bytes    atomic.Int64 // of all segments
 	segments atomic.Int64
@@ -55,6 +59,9 @@ func newWriter(fsys vfs.FS, dir string, o Options) (*Writer, error) {
 	if o.Rand == nil {
 		o.Rand = rand.Reader
 	}
+	if o.KeepFree == nil {
+		o.KeepFree = func() int64 { return 0 }
+	}
 	w := &Writer{
 		fs:          fsys,
 		dir:         dir,
@@ -64,7 +71,7 @@ func newWriter(fsys vfs.FS, dir string, o Options) (*Writer, error) {
 		rand:        o.Rand,
 		keepFree:    o.KeepFree,
 		// A deferred frame can start inside a block, and so touch one more.
-		buf: vfs.AlignedBuffer(int(alignUp(frameSize(int64(MaxPayload(o.SegmentSize))), blockSize) + blockSize)),
+		buf: vfs.AlignedBuffer(int(alignUp(markedSize(int64(MaxPayload(o.SegmentSize))), blockSize) + blockSize)),
 	}
 	w.needsSpare.Store(true)
 	return w, nil
@@ -128,7 +135,8 @@ func (w *Writer) Append(t Type, count uint32, slot uint64, payload []byte) (Posi
 
 func (w *Writer) nextHeader(t Type, count uint32, slot uint64, length int) header {
 	h := header{
-		version:       frameVersion,
+		version:       w.segment.life.version(),
+		life:          w.segment.life,
 		typ:           t,
 		lsn:           w.end.LSN + 1,
 		slot:          slot,
@@ -213,10 +221,10 @@ func (w *Writer) End() Position { return w.end }
 // Written returns the log space used since Create or Open, padding included.
 func (w *Writer) Written() int64 { return w.written.Load() }
 
-// Usage returns the size of the log's files, a ready spare included, and the
-// number of segments, which leaves the spare out.
+// Usage returns the size of the log's files, with a ready spare and those kept
+// for reuse, and the number of segments, which leaves these out.
 func (w *Writer) Usage() (bytes int64, segments int) {
-	return w.bytes.Load() + w.spareSize.Load(), int(w.segments.Load())
+	return w.bytes.Load() + w.spareSize.Load() + w.Reusable(), int(w.segments.Load())
 }
 
 // Close stops a running Prepare and closes the segment. It neither seals nor

@@ -169,11 +169,12 @@ func (o *osFS) Stat(path string) (Entry, error) {
 	if err != nil {
 		return Entry{}, err
 	}
-	found, err := p.stamp()
+	st, err := p.stat(0)
 	if err != nil {
 		return Entry{}, err
 	}
-	return Entry{Name: filepath.Base(path), Size: found.size, Dir: found.dir}, nil
+	dir := newStamp(&st).dir
+	return Entry{Name: filepath.Base(path), Size: st.Size, Dir: dir, Linked: !dir && st.Nlink > 1}, nil
 }
 
 func (o *osFS) ReadDir(dir string) ([]Entry, error) {

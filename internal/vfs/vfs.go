@@ -53,6 +53,8 @@ type Entry struct {
 	Name string
 	Size int64
 	Dir  bool
+	// Linked, which only Stat sets, means that a file has another name too.
+	Linked bool
 }
 
 // FS is a file system. It is safe for concurrent use. A change to a folder's

@@ -58,9 +58,10 @@ func (f *Folder) incomingPath() string {
 	return filepath.Join(SnapDir(f.Dir), fmt.Sprintf("%020d-%010d-%010d.snap.tmp", 0, 0, 0))
 }
 
-// CreateIncoming starts the file of a snapshot that another member is sending.
+// CreateIncoming starts the file of a snapshot that another member is sending. The log
+// is closed meanwhile, so the files that it kept for reuse give up their room.
 func (f *Folder) CreateIncoming() (vfs.File, error) {
-	if err := errors.Join(vfs.MkdirAll(f.fs, SnapDir(f.Dir)), f.DropIncoming()); err != nil {
+	if err := errors.Join(vfs.MkdirAll(f.fs, SnapDir(f.Dir)), f.DropIncoming(), log.ShedAll(f.fs, LogDir(f.Dir))); err != nil {
 		return nil, err
 	}
 	return f.fs.Open(f.incomingPath(), vfs.Create)

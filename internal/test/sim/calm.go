@@ -151,18 +151,20 @@ func (w *world) expectTidyDisk() {
 		w.checkpoint()
 	}
 	w.step(executor.StagePrepare)
-	var segments, snapshots int
+	var segments, free, snapshots int
 	for _, f := range w.files() {
 		switch {
 		case strings.HasSuffix(f.Name, ".wal"):
 			segments++
 		case strings.HasSuffix(f.Name, ".snap"):
 			snapshots++
+		case strings.HasSuffix(f.Name, ".free"):
+			free++
 		case f.Name != logDir+"/spare.tmp":
 			w.failf("litter: %s", f.Name)
 		}
 	}
-	if snapshots != 2 || segments > 2 {
-		w.failf("litter: %d snapshots and %d segments remain", snapshots, segments)
+	if snapshots != 2 || segments > 2 || free > segments {
+		w.failf("litter: %d snapshots, %d segments and %d free files remain", snapshots, segments, free)
 	}
 }

@@ -13,6 +13,7 @@ import (
 type disk struct {
 	*simfs.FS
 	trap
+	reuse
 	w *world
 
 	volume   int64 // its size, or 0 for no limit
@@ -27,6 +28,22 @@ type disk struct {
 	busy    bool // the world is already going on inside an operation
 	peeking bool // the simulator itself is reading
 	observe func(simfs.Op)
+}
+
+// reuse knows whether the newest segment is in a file that was another segment before.
+type reuse struct{ spareReused, segmentReused bool }
+
+func (r *reuse) follow(op simfs.Op, w *witness) {
+	switch spare := strings.HasSuffix(op.Path, "/spare.tmp"); {
+	case spare && (op.Kind == simfs.OpCreate || op.Kind == simfs.OpRename):
+		r.spareReused = op.Kind == simfs.OpRename
+	case op.Kind == simfs.OpRename && strings.HasSuffix(op.Path, ".wal"):
+		if r.segmentReused = r.spareReused; r.segmentReused {
+			w.counts["segments reused"]++
+		}
+	case op.Kind == simfs.OpLock && r.segmentReused:
+		w.counts["starts in a reused segment"]++
+	}
 }
 
 func (w *world) mount(fs *simfs.FS) {
@@ -75,6 +92,7 @@ func (d *disk) hook(op simfs.Op) error {
 	if strings.HasPrefix(op.Path, snapDir) {
 		d.w.inSnapshot = op.Kind == simfs.OpCreate
 	}
+	d.follow(op, d.w.witness)
 	d.stall(op)
 	if !d.springs(op) {
 		return nil
@@ -127,8 +145,19 @@ func (s segment) WriteAt(p []byte, offset int64) (int, error) {
 	if !s.d.Crashed() && s.d.w.failed == nil {
 		s.d.inFrame = s.d.w.record(s.path, offset, p)
 		defer func() { s.d.inFrame = false }()
+		s.d.aimAtReuse(p)
 	}
 	return s.File.WriteAt(p, offset)
+}
+
+// aimAtReuse may crash the write of a frame that can tear among older sectors. Few runs last long enough to have one.
+func (d *disk) aimAtReuse(p []byte) {
+	if !d.inFrame || !d.segmentReused || !d.w.chaos || d.countdown > 0 {
+		return
+	}
+	if f, _ := parseFrame(p); f.size > vfs.SectorSize && d.w.oneIn(3) {
+		d.arm(crash, 2)
+	}
 }
 
 // files lists those of the log and the snapshots that aren't empty, by path.

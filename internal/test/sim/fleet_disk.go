@@ -13,6 +13,7 @@ import (
 type volume struct {
 	*simfs.FS
 	trap
+	reuse
 	f *fleet
 
 	changed bool  // since the preparer last looked
@@ -34,6 +35,7 @@ type logEnd struct {
 }
 
 func (d *volume) hook(op simfs.Op) error {
+	d.follow(op, d.w)
 	// The preparer asks for the free space far more often than anything is written.
 	if op.Kind == simfs.OpFree || !d.springs(op) {
 		return nil

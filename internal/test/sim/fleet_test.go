@@ -44,6 +44,7 @@ func mustHappenInClusters() []string {
 		"changes of leader", "clean stops", "halts", "starts that failed", "starts from the lobby", "states compared",
 		"single stores carried in", "members added", "members promoted", "members moved", "members removed",
 		"wiped members removed", "removed members that stopped", "writes left in doubt", "replayed", "events watched",
+		"segments reused", "starts in a reused segment",
 		"done: init", "done: add", "done: remove", "done: step-down", "done: set-limits", "done: upgrade",
 		"fault: disk wiped", "fault: address changed", "fault: wall-clock step", crash.name,
 		messageFault + "lost", messageFault + "repeated", messageFault + "held back",

@@ -108,12 +108,21 @@ func parseFrame(p []byte) (f frame, ok bool) {
 		return f, false
 	}
 	length := int(le.Uint32(p[44:]))
-	size := (header + length + trailer + vfs.SectorSize - 1) / vfs.SectorSize * vfs.SectorSize
+	mark := 0 // bytes at offset 32 of each sector, which in the first are part of the header
+	if p[4] == 2 {
+		mark = 8
+	}
+	run := vfs.SectorSize - mark
+	size := (header - mark + length + trailer + run - 1) / run * vfs.SectorSize
 	if size > len(p) {
 		return f, false
 	}
+	payload := slices.Clone(p[header:vfs.SectorSize])
+	for sector := range slices.Chunk(p[vfs.SectorSize:size], vfs.SectorSize) {
+		payload = append(append(payload, sector[:32]...), sector[32+mark:]...)
+	}
 	return frame{
-		log.Type(p[5]), le.Uint64(p[8:]), le.Uint64(p[16:]), le.Uint32(p[40:]), le.Uint32(p[56:]), le.Uint32(p[size-8:]), p[header:][:length], size,
+		log.Type(p[5]), le.Uint64(p[8:]), le.Uint64(p[16:]), le.Uint32(p[40:]), le.Uint32(p[56:]), le.Uint32(p[size-8:]), payload[:length], size,
 	}, true
 }
 
@@ -174,7 +183,9 @@ func (w *world) survey() (scan log.ScanResult) {
 		j.frames = j.frames[:len(j.frames)-1]
 	}
 	if scan.Stop == log.TornTail {
-		w.note("torn tails")
+		if w.note("torn tails"); w.disk.segmentReused {
+			w.counts["torn tails in a reused segment"]++
+		}
 	}
 	kept, lost := j.tip().entries, 0
 	for _, e := range j.entries[min(kept, j.shown):j.shown] {

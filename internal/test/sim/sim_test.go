@@ -75,6 +75,7 @@ func raceDetector() bool {
 func mustHappen() []string {
 	events := []string{
 		"crashes in recovery", "torn tails", "halts", "clean stops", "rotations", "checkpoints", "checkpoints on demand",
+		"segments reused", "starts in a reused segment", "torn tails in a reused segment",
 		"snapshots replayed", "recoveries without the newest snapshot", "flips refused", "lowered limits refused",
 		"losses that a weak policy allows", "replayed", "events watched",
 		"losses of over 200 commands", "batches of three groups or more", "waits that outlast the grace", "users displaced",

@@ -23,6 +23,13 @@ var storage = []mutant{
 	{"no-directory-sync", "lost acknowledged write|lost durable write|a crash left a log", []edit{
 		{"log/rotate.go", "if err := w.fs.SyncDir(w.dir); err != nil {", "if err := error(nil); err != nil {"},
 	}},
+	{"old-sectors-taken-for-new", "a crash left a log", []edit{
+		{"log/life.go", "clear(b[:sectorSize])", ""},
+	}},
+	// Only the first sector of a frame is marked.
+	{"sectors-unmarked", "a crash left a log", []edit{
+		{"log/life.go", "le.PutUint64(frame[at+run:], uint64(l))", "le.PutUint64(frame[at+run:], 0)"},
+	}},
 	// Every batch is still synced, but only after the applier has been given it.
 	{"reply-before-sync", "lost acknowledged write", []edit{
 		{"executor/config.go", "Durability: c.Sync.durability", "Durability: log.Deferred"},
