@@ -91,7 +91,7 @@ func (a *applier) applyBatch(b *batch) {
 	case l != nil && b.Failure != wire.OK:
 		l.failBatch(b)
 	case l != nil:
-		l.batch = b
+		l.beginBatch(b)
 		a.apply(b, l)
 	case b.Failure == wire.OK:
 		a.apply(b, nil)

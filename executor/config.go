@@ -39,6 +39,7 @@ type Config struct {
 	// These have no flag. A simulation makes them small, to start fast and to overflow them.
 	QueryQueue    int // in cells
 	WatchEvents   int // kept for watchers; a power of two, at least 8
+	ReadInterval  int // the work, in units of about 10 ns, after which a batch pauses for reads
 	SnapshotPiece int // the most bytes of a snapshot that the applier encodes between two batches
 
 	CheckpointBytes    int64
@@ -59,7 +60,7 @@ func DefaultConfig(dir string) Config {
 	return Config{
 		Dir: dir, Limits: defaultLimits(), Rules: state.LatestRules,
 		SubmissionQueue: 16384, BatchSize: 8192, CommandBytes: 64 << 10, ExpirationsPerTick: 4096, Watchers: 256,
-		SegmentSize: 16 << 20, QueryQueue: 4096, WatchEvents: 1 << 15, SnapshotPiece: 32 << 10,
+		SegmentSize: 16 << 20, QueryQueue: 4096, WatchEvents: 1 << 15, SnapshotPiece: 32 << 10, ReadInterval: 4096,
 		CheckpointBytes: 256 << 20, CheckpointCommands: 5_000_000, CheckpointInterval: 5 * time.Second,
 		PinCPU: -1, Spin: park.CanSpin(), FS: vfs.OS(), Clock: clock.System(), Logger: slog.Default(),
 	}

@@ -18,6 +18,7 @@ type outbox struct {
 	replica *replica.Replica
 	stats   *stats
 	dirty   []*Session // those with replies to flush
+	bytes   uint64     // of all replies so far
 	tally   tally
 }
 
@@ -37,6 +38,7 @@ func (x *outbox) fail(o origin, kind wire.Kind, code wire.Code, message string) 
 func (x *outbox) send(o origin, kind wire.Kind, code wire.Code, out []byte) {
 	s := o.Session
 	wire.EndFrame(out, len(s.out))
+	x.bytes += uint64(len(out) - len(s.out))
 	s.out = out
 	x.count(kind, code)
 	x.discharge(o)

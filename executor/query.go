@@ -25,6 +25,7 @@ func (l *leader) answerQueries() bool {
 			l.proposals.wake()
 		}
 	}
+	l.measure()
 	for work < queryWork && l.queries.Taken() < confirmed {
 		o, body, ok := l.queries.Peek()
 		if !ok {
@@ -32,6 +33,7 @@ func (l *leader) answerQueries() bool {
 		}
 		if work++; !o.outlived(reign) {
 			work += l.answerQuery(o, body)
+			l.billRead(o.Session)
 		}
 		l.queries.Pop()
 	}

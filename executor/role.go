@@ -9,6 +9,7 @@ import (
 	"github.com/allocdb/allocdb/executor/internal/ring"
 	"github.com/allocdb/allocdb/executor/internal/slots"
 	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -30,6 +31,7 @@ func (e *Executor) lead(reign *consensus.Reign, clock *slots.Clock, first openin
 		machine: a.Machine, events: &a.events, out: &a.out, queries: e.queries, gate: e.gate, stats: e.stats,
 		proposals: t.proposals, reign: reign, perTick: e.cfg.ExpirationsPerTick,
 		clock: clock, now: e.cfg.Clock.Boot(), watchers: make([]watcher, 0, e.cfg.Watchers),
+		local: e.cfg.Clock, meter: meter{interval: e.cfg.ReadInterval},
 		departures: &departures{wake: a.parker.Wake},
 		// On a full disk two runs can start from the same position and store time.
 		epoch: a.Position.Checksum ^ uint32(clock.Now()+e.cfg.Clock.Wall()) ^ binary.LittleEndian.Uint32(e.folder.Store[:]),
@@ -61,6 +63,8 @@ type leader struct {
 	perTick   int
 	gate      *gate
 	stats     *stats
+	local     clock.Clock
+	meter     meter
 
 	reign *consensus.Reign // nil for a single sidecar
 	// timed is set once a member's clock has stamped a committed entry. Until then the
@@ -106,6 +110,7 @@ func (l *leader) Answer(i int, c *wire.Command, res state.Result) {
 	if o.Session == nil {
 		l.out.count(c.Kind, res.Code)
 		l.returned(c, true)
+		l.billWrite(nil)
 		return
 	}
 	if res.Code == wire.Waiting && !res.Replayed {
@@ -115,6 +120,7 @@ func (l *leader) Answer(i int, c *wire.Command, res state.Result) {
 		l.outcome.Obstacle = l.machine.Obstacle(c, res)
 	}
 	l.replyOutcome(o, c.Kind, res, l.machine.Slot())
+	l.billWrite(o.Session)
 	if origins[min(i+1, len(origins)-1)].Session != o.Session {
 		l.out.flushEarly(o.Session)
 	}

@@ -28,6 +28,8 @@ type Session struct {
 	protocol   atomic.Uint32
 	departures atomic.Pointer[departures] // set once it has had a waiter
 
+	bill bill
+
 	// The applier's own.
 	out   []byte
 	cost  int

@@ -30,6 +30,7 @@ func (m *Machine) List(b []byte, q *wire.Query, from uint32) (_ []byte, count ui
 			return b, count, i
 		}
 		i, work = i+1, work+1
+		m.work += workOfListed
 		before := len(b)
 		switch q.Kind {
 		case wire.ListReservations:

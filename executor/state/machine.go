@@ -24,8 +24,8 @@ type Machine struct {
 	reservations keyed[reservation]
 	operations   keyed[operation]
 	pools        keyed[pool]
-	members      chained[member]
-	waiters      chained[waiter]
+	members      counted[member]
+	waiters      counted[waiter]
 	names        names
 	wheel        wheel.Wheel
 
@@ -33,6 +33,7 @@ type Machine struct {
 	event    wire.Event
 	run      idRun
 	handled  uint32   // the row of the last Result's reservation, to save looking it up
+	work     int      // see TakeWork
 	warmth   uint32   // what Warm read, so that the reads aren't optimised away
 	bundle   []uint32 // scratch: the rows of a reserve's names
 	listed   []byte   // scratch: the names of the reservation last described
@@ -122,6 +123,7 @@ func (m *Machine) Apply(lsn LSN, slot Slot, c *wire.Command) (Result, error) {
 		if err := m.Advance(slot); err != nil {
 			return Result{}, err
 		}
+		m.TakeWork() // what time has outdated is not this command's doing
 	}
 	m.lsn = lsn
 	m.event.Position = wire.EventPosition{LSN: uint64(lsn)}

@@ -62,7 +62,8 @@ func (m *Machine) acknowledge(acks wire.Acks) {
 	for len(acks) > 0 {
 		var id wire.OperationID
 		var count uint16
-		for id, count, acks = acks.Next(); count > 0; id, count = id.Add(1), count-1 {
+		id, count, acks = acks.Next()
+		for m.work += workOfAck * int(count); count > 0; id, count = id.Add(1), count-1 {
 			if i := m.findOperation(m.hashOperation(&id), &id); i != 0 && m.operations.At(i).code != wire.Waiting {
 				m.operations.drop(&m.recorded, i)
 			}

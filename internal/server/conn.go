@@ -37,6 +37,8 @@ type conn struct {
 	in      []byte   // what has been read and not yet handled
 	discard int      // bytes still to come of an oversized request
 	late    deadline // for the hello, or for the rest of a frame
+	share   *share
+	rest    deadline // until which it is not read from
 	paused  bool     // in may hold whole frames, and a later turn is arranged
 	hungUp  bool     // the client will send no more than the socket holds
 	done    bool     // no more requests are to be read
@@ -57,6 +59,7 @@ func newConn(s *Server, p pipe, peer door.Peer) *conn {
 	c.out.init(p, s.cfg.IOTimeout)
 	c.backup.idle = deadline{lock: &c.backup.mu, expire: c.backup.drop}
 	c.session, c.late = executor.NewSession(&c.out), deadline{lock: &c.mu, expire: c.timeOut}
+	c.share, c.rest = new(share), deadline{lock: &c.mu, expire: p.revisit}
 	return c
 }
 
@@ -70,7 +73,7 @@ func (c *conn) turn(e door.Event) door.Work {
 	if e.Writable {
 		c.out.resume()
 	}
-	if c.paused {
+	if c.account(0); c.paused {
 		c.consume()
 	}
 	if !c.paused && !c.done {
@@ -99,6 +102,7 @@ func (c *conn) close() {
 	}
 	c.closed = true
 	c.late.stop()
+	c.rest.stop()
 	c.session.Close()
 	c.out.close()
 	c.backup.close()
@@ -125,6 +129,7 @@ func (c *conn) read() {
 	c.in = c.in[:len(c.in)+n]
 	if c.exec != nil {
 		c.activity.Received = c.exec.Uptime()
+		c.server.crowd.note(c.share, c.activity.Received)
 	}
 	c.consume()
 	if most := max(readBuffer, wire.HeaderSize+c.maxCommand); n == len(room) && c.exec != nil && cap(c.in) < most {
@@ -186,6 +191,8 @@ func (c *conn) handleFrames(b []byte) (rest []byte, progress bool) {
 // mustPause reports whether the connection has had its share for now, and if so arranges its next turn.
 func (c *conn) mustPause() bool {
 	switch {
+	case c.resting():
+		return true
 	case len(c.replies) >= flushSize:
 		c.pipe.revisit()
 		return true

@@ -62,12 +62,18 @@ type Relay struct {
 // never commits, so call Step and Tick, and step the executor. Its connections'
 // time-outs are by the real clock, and none gives way to another.
 func NewSteppedRelay(cfg Config) *Relay {
+	r := newRelay(cfg)
+	r.server.stepped = true
+	return r
+}
+
+func newRelay(cfg Config) *Relay {
 	return &Relay{server: newServer(cfg), state: link.EncodeState(link.State{Reason: "it is recovering its state"})}
 }
 
 // NewRelay returns a Relay that is at work. cfg's users count for nothing: they are the gateways' to judge.
 func NewRelay(cfg Config) *Relay {
-	r := NewSteppedRelay(cfg)
+	r := newRelay(cfg)
 	r.began, r.bell, r.backlog, r.stop = time.Now(), make(chan struct{}, 1), make(chan *stream, maxBacklog), make(chan struct{})
 	ticker := time.NewTicker(link.TickEvery)
 	var turns []*stream

@@ -72,6 +72,7 @@ func (c *conn) ask(id uint32, kind wire.Kind, body []byte) {
 		status, _ := c.server.Status()
 		document, _ := json.Marshal(status) // it has only finite numbers and strings
 		c.succeed(id, kind, &wire.Chunk{Total: uint64(len(document)), Data: document})
+		c.account(workOfStatus)
 	case wire.Checkpoint, wire.Backup:
 		c.snapshot(id, kind, c.query.Cursor)
 	default:
@@ -85,7 +86,7 @@ func (c *conn) ask(id uint32, kind wire.Kind, body []byte) {
 }
 
 func (c *conn) request(id uint32, kind wire.Kind, count uint16) executor.Request {
-	return executor.Request{Session: c.session, ID: id, Cost: c.exec.ReplySize(kind, count), Received: c.activity.Received}
+	return executor.Request{Session: c.session, ID: id, Cost: max(c.exec.ReplySize(kind, count), c.share.cost), Received: c.activity.Received}
 }
 
 func (c *conn) queued(r executor.Request, kind wire.Kind, code wire.Code) {

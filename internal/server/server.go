@@ -44,6 +44,8 @@ type Server struct {
 	listener *door.Listener // these two are nil in a Relay
 	poller   *door.Poller
 	exec     atomic.Pointer[executor.Executor]
+	crowd    crowd
+	stepped  bool // no connection rests, since that takes a real timer
 }
 
 // The work that a turn can leave.

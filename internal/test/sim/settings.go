@@ -81,6 +81,7 @@ func (w *witness) drawSizes(c *executor.Config) {
 	c.SnapshotPiece = pick(w, 1, 1, 200, 32<<10)
 	c.CommandBytes, c.ExpirationsPerTick = pick(w, 512, 1024), pick(w, 1, 2, 16)
 	c.Watchers, c.WatchEvents = pick(w, 1, 4), pick(w, 8, 64, 256)
+	c.ReadInterval = pick(w, 1, 100, 4096)
 	c.SegmentSize = pick[int64](w, 32, 32, 48, 64) << 10
 	c.CheckpointBytes, c.CheckpointCommands = pick[int64](w, 16<<10, 100<<10, 1<<30), pick[int64](w, 10, 80, 1<<30)
 	c.CheckpointInterval = pick(w, 0, 20*c.Limits.SlotDuration)

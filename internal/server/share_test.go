@@ -1,0 +1,49 @@
+package server
+
+import (
+	"testing"
+	"time"
+)
+
+// busyShare has a connection do requests of so much work, one after the other,
+// for ten simulated seconds. It returns the part of that time that they took.
+func busyShare(work int64, otherAsksEvery time.Duration) float64 {
+	const unit, length = restPerWork / 3, 10 * time.Second
+	var c crowd
+	var heavy, other share
+	var busy, now, otherAt time.Duration
+	for now < length {
+		if now >= otherAt {
+			c.note(&other, now)
+			otherAt = now + otherAsksEvery
+		}
+		c.note(&heavy, now)
+		took := time.Duration(work) * unit
+		busy, now = busy+took, now+took
+		now += heavy.charge(&c, now, work, work)
+	}
+	return float64(busy) / float64(now)
+}
+
+func TestAHeavyConnectionGetsAThirdOnlyWhileOthersAsk(t *testing.T) {
+	for _, work := range []int64{500, 8000, 30_000, 1_000_000} {
+		if got := busyShare(work, company/2); got < 0.24 || got > 0.36 {
+			t.Errorf("beside another, requests of %d units took %.2f of the time", work, got)
+		}
+		if got := busyShare(work, time.Hour); got < 0.9 {
+			t.Errorf("once alone, requests of %d units took %.2f of the time", work, got)
+		}
+	}
+}
+
+func TestARestAndTheWorkInFlightAreBounded(t *testing.T) {
+	var c crowd
+	var heavy, other share
+	c.note(&other, 0)
+	if rest := heavy.charge(&c, 0, 1<<40, 1<<40); rest != longestRest || heavy.cost != replyBudget {
+		t.Errorf("a huge request led to a rest of %v, and a cost of %d", rest, heavy.cost)
+	}
+	if heavy.charge(&c, 0, 0, workInFlight/8); heavy.cost != replyBudget/8 {
+		t.Errorf("an eighth of the work in flight costs %d", heavy.cost)
+	}
+}
