@@ -46,7 +46,8 @@ func (l *leader) answerQueries() bool {
 // answerQuery returns its work beyond that of a get.
 func (l *leader) answerQuery(o origin, body []byte) (work int) {
 	q := &l.query
-	switch err := q.Decode(body); {
+	err := q.Decode(body)
+	switch q.Protocol = o.Session.version(); {
 	case err != nil:
 		l.out.fail(o, q.Kind, wire.InvalidRequest, err.Error())
 	case l.gate.stopCode() == wire.EngineHalted:
@@ -81,11 +82,15 @@ func (l *leader) get(o origin, q *wire.Query) {
 	switch q.Kind {
 	case wire.GetResource:
 		var v wire.Resource
-		code = l.machine.Resource(q.Name, &v)
+		if code = l.machine.Resource(q.Name, &v); q.Protocol < 2 {
+			v.ForVersion1()
+		}
 		out = v.Append(out)
 	case wire.GetReservation:
 		var v wire.Reservation
-		code = l.machine.Reservation(state.LSN(q.ID), &v)
+		if code = l.machine.Reservation(state.LSN(q.ID), &v); q.Protocol < 2 {
+			v.ForVersion1()
+		}
 		out = v.Append(out)
 	case wire.GetPool:
 		var v wire.Pool

@@ -128,10 +128,29 @@ func (l *leader) Answer(i int, c *wire.Command, res state.Result) {
 
 // replyOutcome sends a result, with the obstacle that l.outcome has been given, if any.
 func (l *leader) replyOutcome(o origin, kind wire.Kind, res state.Result, slot state.Slot) {
-	l.machine.Outcome(res, kind == wire.ReserveAny || kind == wire.Await, &l.outcome)
+	v := &l.outcome.Reservation
+	l.machine.Outcome(res, listsResources(kind), &l.outcome)
+	switch repeated := kind == wire.Reserve || kind == wire.ReserveAny; {
+	case !v.Reduced && !v.Evicted && v.Claims == nil:
+	case o.Session.version() >= 2:
+		if v.Reduced && kind == wire.Reserve {
+			l.machine.Outcome(res, true, &l.outcome)
+		}
+	case v.Reduced && (repeated || kind == wire.Extend):
+		// Such a client would take the names from its own request.
+		res.Code, *v = wire.InvalidState, wire.Reservation{}
+	default:
+		v.ForVersion1()
+	}
 	reply := wire.Reply{Code: res.Code, Replayed: res.Replayed, LSN: uint64(l.machine.LSN()), Slot: uint64(slot)}
 	l.out.send(o, kind, res.Code, l.outcome.Append(reply.Append(wire.BeginFrame(o.Session.out, o.ID))))
 	l.outcome.Obstacle.ID = 0
+}
+
+// listsResources reports whether a reply names the reservation's resources. The
+// others are answers to small requests, and must stay small; see ReplySize.
+func listsResources(kind wire.Kind) bool {
+	return kind == wire.ReserveAny || kind == wire.Await || kind >= wire.ReserveClaims && kind <= wire.ReleasePart
 }
 
 // failBatch answers the commands of a batch that was not logged.

@@ -50,7 +50,9 @@ func (s *Session) Close() {
 // SetProtocol says which version of the protocol the caller speaks. Until then it is the first.
 func (s *Session) SetProtocol(version uint16) { s.protocol.Store(uint32(version)) }
 
-func (s *Session) hearsObstacles() bool { return s.protocol.Load() >= 2 }
+func (s *Session) version() uint16 { return uint16(s.protocol.Load()) }
+
+func (s *Session) hearsObstacles() bool { return s.version() >= 2 }
 
 // Request says where a reply goes. The executor only passes Cost back.
 type Request struct {
@@ -165,19 +167,22 @@ func (e *Executor) Welcome() wire.Welcome {
 	}
 }
 
-// ReplySize bounds the reply to a request. count is that of a ReserveAny.
+// ReplySize bounds the reply to a request. count is how many resources it asks for.
 func (e *Executor) ReplySize(kind wire.Kind, count uint16) uint32 {
-	const name, plain = wire.MaxName + 1, 256
+	const name, claim, plain = wire.MaxName + 1, wire.MaxName + 6, 256
 	bundle := e.stats.limits.Load().BundleSize
+	claims := func(resources uint32) uint32 { return claim * (resources + min(resources, wire.MaxPools)) }
 	switch {
 	case kind == wire.ReserveAny:
 		return plain + name*min(uint32(count), bundle)
+	case kind == wire.ReserveClaims, kind == wire.Lock:
+		return plain + claims(min(uint32(count), bundle))
+	case kind == wire.GetReservation, kind == wire.Await, kind == wire.ReleasePart:
+		return 2*plain + claims(bundle)
 	case kind.IsWrite():
 		return plain
-	case kind == wire.GetReservation, kind == wire.Await:
-		return 2*plain + name*bundle
 	case kind >= wire.ListResources && kind <= wire.Watch:
-		return 2*plain + name*bundle + state.PageBytes
+		return 2*plain + claims(bundle) + state.PageBytes
 	}
 	return 2 * plain
 }

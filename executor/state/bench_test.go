@@ -2,7 +2,9 @@ package state
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"runtime"
+	"strconv"
 	"testing"
 	"time"
 
@@ -53,8 +55,11 @@ func (d *driver) do(want wire.Code, c wire.Command) uint64 {
 
 func TestApplyAllocatesNothing(t *testing.T) {
 	d := newDriver(t, 2)
+	d.do(wire.OK, wire.Command{Kind: wire.SetRules, Rules: uint16(LatestRules)})
 	long := fmt.Appendf(nil, "%0128d", 1)
 	names := wire.AppendName(nil, long)
+	one, shared := wire.AppendClaim(nil, wire.ClaimAmount, 1, long), wire.AppendClaim(nil, wire.ClaimShared, 0, long)
+	mixed := wire.AppendClaim(wire.AppendClaim(nil, wire.ClaimAmount, 3, long), wire.ClaimAny, 1, gpus)
 	cycle := func() {
 		d.do(wire.OK, wire.Command{Kind: wire.Drain, Name: long})
 		d.do(wire.OK, wire.Command{Kind: wire.Delete, Name: long})
@@ -69,6 +74,18 @@ func TestApplyAllocatesNothing(t *testing.T) {
 		d.do(wire.OK, wire.Command{Kind: wire.Confirm, ID: second, Holder: long})
 		d.do(wire.OK, wire.Command{Kind: wire.Revoke, ID: second})
 		d.do(wire.OK, wire.Command{Kind: wire.Reclaim, ID: second})
+		d.do(wire.OK, wire.Command{Kind: wire.Resize, Name: long, Capacity: 5})
+		buyer := d.do(wire.OK, wire.Command{Kind: wire.ReserveClaims, Claims: mixed, Count: 2, Holder: job, TTL: 9})
+		later := d.do(wire.Waiting, wire.Command{Kind: wire.ReserveClaims, Claims: mixed, Count: 2, Holder: job, TTL: 9, Wait: 9})
+		d.do(wire.OK, wire.Command{Kind: wire.Confirm, ID: buyer, Holder: job})
+		d.do(wire.OK, wire.Command{Kind: wire.ReleasePart, ID: buyer, Holder: job, Claims: one, Count: 1})
+		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: buyer, Holder: job})
+		d.do(wire.OK, wire.Command{Kind: wire.Evict, ID: later})
+		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: later, Holder: job})
+		d.do(wire.OK, wire.Command{Kind: wire.Delete, Name: long})
+		reader := d.do(wire.OK, wire.Command{Kind: wire.Lock, Claims: shared, Count: 1, Holder: job, TTL: 9})
+		d.do(wire.OK, wire.Command{Kind: wire.Create, Name: long, Pool: gpus})
+		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: reader, Holder: job})
 	}
 	d.do(wire.OK, wire.Command{Kind: wire.Delete, Name: fmt.Appendf(nil, "gpu-%020d", 0)})
 	d.do(wire.OK, wire.Command{Kind: wire.Create, Name: long, Pool: gpus})
@@ -82,18 +99,34 @@ func TestApplyAllocatesNothing(t *testing.T) {
 	}
 }
 
-// BenchmarkReserveAny reports the cost of reserving and releasing any two of a
-// pool of 1,000,000 over that in a pool of 1,000, timed in turns.
-func BenchmarkReserveAny(b *testing.B) {
-	drivers := [2]*driver{newDriver(b, 1000), newDriver(b, 1_000_000)}
+func TestAMillionLocksLeaveNothingBehind(t *testing.T) {
+	d := newDriver(t, 2)
+	d.do(wire.OK, wire.Command{Kind: wire.SetRules, Rules: uint16(LatestRules)})
+	for i := range 2 {
+		d.do(wire.OK, wire.Command{Kind: wire.Delete, Name: fmt.Appendf(nil, "gpu-%020d", i)})
+	}
+	var name []byte
+	var claims wire.Claims
+	for i := range int64(1_000_000) {
+		name = strconv.AppendInt(append(name[:0], "a name that is too long to fit in a row: "[:i%2*41]...), i, 10)
+		claims = wire.AppendClaim(claims[:0], wire.ClaimKind(i%3/2)*wire.ClaimShared, 0, name)
+		id := d.do(wire.OK, wire.Command{Kind: wire.Lock, Claims: claims, Count: 1, Holder: job, TTL: 9})
+		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: id, Holder: job})
+	}
+	if m := d.m; m.resources.Len()+m.stocks.Len()+m.names.long.Len() != 0 || m.nameBytes != 0 || m.Check() != nil {
+		t.Fatalf("%d resources, %d stocks and %d long names are left: %v", m.resources.Len(), m.stocks.Len(), m.names.long.Len(), m.Check())
+	}
+}
+
+// inTurns times the same cycle on two machines, and reports the second's cost over the first's.
+func inTurns(b *testing.B, drivers [2]*driver, cycle func(*driver)) {
 	var took [2]time.Duration
 	const cycles = 50_000
 	for b.Loop() {
 		for i, d := range drivers {
 			began := time.Now()
 			for range cycles {
-				id := d.do(wire.OK, wire.Command{Kind: wire.ReserveAny, Pool: gpus, Count: 2, Holder: job, TTL: 9})
-				d.do(wire.OK, wire.Command{Kind: wire.Release, ID: id, Holder: job})
+				cycle(d)
 			}
 			took[i] += time.Since(began)
 		}
@@ -102,6 +135,41 @@ func BenchmarkReserveAny(b *testing.B) {
 	b.ReportMetric(float64(took[0])/float64(b.N*cycles), "ns/small")
 	b.ReportMetric(float64(took[1])/float64(b.N*cycles), "ns/large")
 	b.ReportMetric(float64(took[1])/float64(took[0]), "large/small")
+}
+
+// BenchmarkManyHolders reports the cost of a claim on a resource with 100,000
+// holders over that on one with 10. Each cycle takes a unit and confirms it,
+// and a holder drawn at random gives one back.
+func BenchmarkManyHolders(b *testing.B) {
+	drivers, holders := [2]*driver{newDriver(b, 1), newDriver(b, 1)}, map[*driver][]uint64{}
+	name, rng := fmt.Appendf(nil, "gpu-%020d", 0), rand.New(rand.NewPCG(1, 1))
+	unit := wire.AppendClaim(nil, wire.ClaimAmount, 1, name)
+	buy := func(d *driver) uint64 {
+		id := d.do(wire.OK, wire.Command{Kind: wire.ReserveClaims, Claims: unit, Count: 1, Holder: job, TTL: 9})
+		return d.do(wire.OK, wire.Command{Kind: wire.Confirm, ID: id, Holder: job})
+	}
+	for i, d := range drivers {
+		d.do(wire.OK, wire.Command{Kind: wire.SetRules, Rules: uint16(LatestRules)})
+		d.do(wire.OK, wire.Command{Kind: wire.Resize, Name: name, Capacity: 1 << 20})
+		for range [...]int{10, 100_000}[i] {
+			holders[d] = append(holders[d], buy(d))
+		}
+	}
+	inTurns(b, drivers, func(d *driver) {
+		ids := holders[d]
+		leaver := &ids[rng.IntN(len(ids))]
+		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: *leaver, Holder: job})
+		*leaver = buy(d)
+	})
+}
+
+// BenchmarkReserveAny reports the cost of reserving and releasing any two of a
+// pool of 1,000,000 over that in a pool of 1,000, timed in turns.
+func BenchmarkReserveAny(b *testing.B) {
+	inTurns(b, [2]*driver{newDriver(b, 1000), newDriver(b, 1_000_000)}, func(d *driver) {
+		id := d.do(wire.OK, wire.Command{Kind: wire.ReserveAny, Pool: gpus, Count: 2, Holder: job, TTL: 9})
+		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: id, Holder: job})
+	})
 }
 
 // BenchmarkSnapshotPause takes snapshots of 1,000,000 held resources, with a

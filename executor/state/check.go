@@ -26,8 +26,8 @@ type checker struct {
 	pooled  []pool   // each pool's counts, recounted
 	lacking []uint32 // each pool's firstLacking
 	// What the resources say, to be matched by what the reservations say.
-	taken, queued, poolQueued uint32
-	charged, memberRows       uint32
+	taken, sharers, queued, poolQueued uint32
+	memberRows, stockRows              uint32
 }
 
 func (c *checker) fail(format string, args ...any) {
@@ -61,6 +61,9 @@ func (c *checker) checkRoot() {
 	if c.horizon > c.slot || c.horizon+Slot(c.limits.RetrySlots) < c.slot && c.limits.RetrySlots > 0 {
 		c.fail("the operation horizon %d doesn't fit slot %d", c.horizon, c.slot)
 	}
+	if c.unsettled || c.complete.Len > 0 {
+		c.fail("a command has left waiters unserved")
+	}
 	if c.slot < c.quarantine && c.waiting.Len > 0 {
 		c.fail("there are waiters during a quarantine")
 	}
@@ -72,47 +75,38 @@ func (c *checker) checkResources() {
 			c.fail("the resource name %q is invalid, repeated or not indexed", name)
 		}
 	})
-	c.walk("pools", &c.pools.chain, c.poolOrder, func(p uint32) { c.lacking[p] = c.firstLacking(p) })
+	c.walk("pools", &c.pools.chain, c.poolOrder, func(p uint32) { c.lacking[p] = c.firstLacking(p, 0, false) })
 	count := c.others.Len
-	c.walk("resources", &c.resources.chain, c.others, func(i uint32) { c.checkResource(i, 0) })
+	c.walk("resources", &c.resources.chain, c.others, func(i uint32) { c.checkResource(i, 0, 0) })
 	c.walk("pools", &c.pools.chain, c.poolOrder, func(p uint32) {
-		count += c.pools.At(p).free.Len
-		c.walk("resources", &c.resources.chain, c.pools.At(p).free, func(i uint32) { c.checkResource(i, p) })
+		count += c.pools.At(p).free.Len + c.pools.At(p).open.Len
+		c.walk("resources", &c.resources.chain, c.pools.At(p).free, func(i uint32) { c.checkResource(i, p, onFree) })
+		c.walk("resources", &c.resources.chain, c.pools.At(p).open, func(i uint32) { c.checkResource(i, p, onOpen) })
 	})
-	if count != c.resources.Len() || count != c.resources.index.Len() {
+	if count != c.resources.Len() || count != c.resources.index.Len() || c.stockRows != c.stocks.Len() {
 		c.fail("%d resources are listed, of %d", count, c.resources.Len())
 	}
 }
 
-func (c *checker) checkResource(i, freeIn uint32) {
+func (c *checker) checkResource(i, pool uint32, place traits) {
 	r := c.resources.At(i)
 	name, v := c.names.get(r.name[:]), c.reservations.At(r.reservation)
-	var wantFreeIn, oldest uint32
-	if r.grantable() {
-		wantFreeIn = r.pool
-	}
-	if !r.drained && c.holding(r).state == 0 {
-		oldest = c.older(r.reservation, c.older(c.firstNaming(r), c.lacking[r.pool]))
-	}
 	switch {
 	case r.created == 0 || r.created > c.lsn:
 		c.fail("resource %q was created at LSN %d", name, r.created)
-	case freeIn != wantFreeIn:
+	case place != c.place(r) || place != r.traits&(onFree|onOpen) || place != 0 && pool != r.pool:
 		c.fail("resource %q is on the wrong list", name)
 	case r.reservation != 0 && (v.state == 0 || v.ended()):
 		c.fail("resource %q is held by a reservation that has ended", name)
-	case c.holding(r).state == 0 && r.reservation != oldest:
-		c.fail("resource %q is not earmarked for the oldest waiter that can use it", name)
+	case r.is(isLock) && (r.pool != 0 || r.is(isDrained) || c.stockOf(r).extra != 0 || r.reservation == 0 && r.stock == 0):
+		c.fail("the lock %q is unused, or more than a lock", name)
 	}
-	var last LSN
-	c.walk("waiting members", &c.members.chain, r.queue, func(at uint32) {
-		waiting := c.reservations.At(c.members.At(at).reservation)
-		if c.members.At(at).resource != i || waiting.state != wire.StateWaiting || waiting.id <= last {
-			c.fail("the queue for resource %q is out of order", name)
-		}
-		last = waiting.id
-	})
-	c.queued += r.queue.Len
+	c.checkMark(i, r, name)
+	if r.stock != 0 {
+		c.stockRows++
+		c.checkHolders(i, r, name)
+		c.checkQueue(i, r, name)
+	}
 	if r.reservation != 0 {
 		c.taken++
 	}
@@ -121,7 +115,7 @@ func (c *checker) checkResource(i, freeIn uint32) {
 	if c.holding(r).state != 0 {
 		counts.held++
 	}
-	if r.drained {
+	if r.is(isDrained) {
 		counts.drained++
 	}
 }
@@ -132,14 +126,14 @@ func (c *checker) checkPools() {
 		switch {
 		case wire.CheckName(name) != nil || c.findPool(name) != i:
 			c.fail("pool %q can't be found by its name", name)
-		case p.total != counts.total || p.held != counts.held || p.drained != counts.drained:
+		case p.total != counts.total || p.held != counts.held || p.drained != counts.drained || p.closing != counts.closing:
 			c.fail("the counts of pool %q are wrong", name)
 		case p.total == 0 && p.queue.Len == 0:
 			c.fail("pool %q is unused", name)
 		}
 		var last LSN
-		c.walk("waiters", &c.waiters.chain, p.queue, func(at uint32) {
-			w := c.waiters.At(at)
+		c.walk("waiters", &c.wants.chain, p.queue, func(at uint32) {
+			w := c.wants.At(at)
 			id := c.reservations.At(w.reservation).id
 			if w.pool != i || id <= last {
 				c.fail("the queue for pool %q is out of order", name)
@@ -179,7 +173,7 @@ func (c *checker) checkReservations() {
 		})
 	}
 	list("the confirmed", c.held, func(v, _ *reservation) bool {
-		return (v.state == wire.StateConfirmed || v.state == wire.StateRevoking) && v.until == 0
+		return v.confirmed() && v.until == 0 && v.shape&isEvicted == 0
 	})
 	list("the history", c.history, func(v, before *reservation) bool {
 		return v.ended() && v.until >= before.until && v.until <= c.slot && v.until+Slot(c.limits.HistorySlots) >= c.slot
@@ -187,33 +181,32 @@ func (c *checker) checkReservations() {
 	switch {
 	case count != c.reservations.Len() || count != c.reservations.index.Len():
 		c.fail("%d reservations are listed, of %d", count, c.reservations.Len())
-	case c.taken != 0:
+	case c.taken != 0 || c.sharers != 0:
 		c.fail("a resource is taken by a reservation that doesn't list it")
 	case c.queued != 0 || c.poolQueued != 0 || c.waiting.Len != c.waiters.Len():
 		c.fail("the queues don't match the waiters")
-	case c.charged != c.membersUsed || c.memberRows != c.members.Len():
-		c.fail("%d members are in use, but %d are counted", c.charged, c.membersUsed)
+	case c.memberRows != c.members.Len():
+		c.fail("%d members are in use, but %d are counted", c.memberRows, c.members.Len())
 	}
 }
 
 func (c *checker) checkReservation(i uint32, v *reservation) {
-	var members, taken, last uint32
-	for at := v.first; at != 0 && members <= uint32(v.count); at = c.members.At(at).next {
-		member := c.members.At(at)
-		if member.reservation != i {
+	var members, taken uint32
+	for at := v.first; at != 0 && members <= v.count(); at, members = c.members.At(at).next, members+1 {
+		switch b := c.members.At(at); {
+		case b.reservation != i:
 			c.fail("reservation %d has another's member", v.id)
+		case v.ended():
+		case b.partial() && v.waiter == 0:
+			taken, c.sharers = taken+1, c.sharers-1
+		case !b.partial() && c.resources.At(b.resource).reservation == i:
+			taken, c.taken = taken+1, c.taken-1
 		}
-		if !v.ended() && c.resources.At(member.resource).reservation == i {
-			taken++
-		}
-		members, last = members+1, at
 	}
-	c.taken -= taken
 	c.memberRows += members
-	c.charged += members
 
 	found, _ := c.findReservation(v.id)
-	count, granted := uint32(v.count), v.waitResult() == wire.OK
+	count, granted := v.count(), v.waitResult() == wire.OK
 	switch {
 	case found != i || v.id == 0 || v.id > c.lsn:
 		c.fail("reservation %d can't be found by its id, or is in the future", v.id)
@@ -225,32 +218,14 @@ func (c *checker) checkReservation(i uint32, v *reservation) {
 		c.fail("the slots of reservation %d are out of order", v.id)
 	case (v.user != 0 || v.promised != 0) && (v.user == 0 || !granted || v.ended()), v.state == wire.StateReserved && v.promised > v.until:
 		c.fail("reservation %d can't have been promised to a user until slot %d", v.id, v.promised)
-	case count == 0, members != count && (granted || members > count), granted && !v.ended() && taken != count:
+	case count == 0, members != count && (granted || !v.ended() || members > count), granted && !v.ended() && taken != count:
 		c.fail("reservation %d doesn't have the %d resources that it asked for", v.id, count)
+	case !granted && v.shape&(isReduced|isEvicted) != 0:
+		c.fail("reservation %d was reduced or evicted without a grant", v.id)
 	case (v.waiter != 0) != (v.state == wire.StateWaiting):
 		c.fail("reservation %d is %v, and waiter %d", v.id, v.state, v.waiter)
 	case v.waiter != 0:
-		c.checkWaiter(i, v, members, taken, last)
-	}
-}
-
-func (c *checker) checkWaiter(i uint32, v *reservation, members, taken, last uint32) {
-	w, count := c.waiters.At(v.waiter), uint32(v.count)
-	op := c.operations.At(w.operation)
-	switch {
-	case w.reservation != i || !c.ttlInRange(w.ttl) || w.last != last:
-		c.fail("waiter %d is malformed", v.id)
-	case w.earmarks != taken || c.ready(v, w) || taken > 0 && !c.viable(v, w):
-		c.fail("waiter %d has %d of the %d resources that it needs, and counts %d", v.id, taken, count, w.earmarks)
-	case w.pool == 0 && members != count, w.pool != 0 && members != taken:
-		c.fail("waiter %d has %d members", v.id, members)
-	case op.code != wire.Waiting || op.reservation != v.id:
-		c.fail("waiter %d has no operation", v.id)
-	case w.pool == 0:
-		c.queued -= members
-	default:
-		c.poolQueued--
-		c.charged += count - members
+		c.checkWaiter(i, v)
 	}
 }
 

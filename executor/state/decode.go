@@ -3,7 +3,6 @@ package state
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"math"
 
@@ -38,6 +37,7 @@ func Decode(r io.Reader, size int64) (*Machine, error) {
 type decoder struct {
 	input
 	m *Machine
+	links
 }
 
 func (d *decoder) machine(size int64) {
@@ -71,6 +71,7 @@ func (d *decoder) machine(size int64) {
 	d.repeat(resources, d.resource)
 	m.eachResource(func(i, hash uint32) { m.resources.index.Insert(hash, i) })
 	d.repeat(reservations, d.reservation)
+	d.link()
 	d.repeat(operations, func() {
 		if i := d.operation(); i != 0 {
 			m.operations.chain.Push(&m.recorded, i)
@@ -131,23 +132,34 @@ func (d *decoder) poolRow() uint32 {
 func (d *decoder) resource() {
 	var buf longName
 	m, name := d.m, d.name(&buf)
-	p, flags, version, created := d.poolRow(), d.byte(), d.number(math.MaxUint64), d.lsn()
-	if flags > flagFree || flags == flagFree && p == 0 {
+	p, flags, version, created := d.poolRow(), traits(d.byte()), d.number(math.MaxUint64), d.lsn()
+	known, place := isDrained|onFree, flags&(onFree|onOpen)
+	if m.rules.claims() {
+		known = storedTraits | flagCounted
+	}
+	if flags&^known != 0 || place == onFree|onOpen || place != 0 && p == 0 {
 		d.fail("resource %q has flags %d", string(name), flags)
+	}
+	capacity := uint64(1)
+	if flags&flagCounted != 0 {
+		if capacity = d.number(math.MaxUint32); capacity < 2 {
+			d.fail("resource %q is counted, with a capacity of %d", string(name), capacity)
+		}
 	}
 	if d.err != nil {
 		return
 	}
-	i, r := m.addResource(name, p, created)
-	r.version = version
-	if flags == flagDrained {
+	i, r := m.addResource(name, created)
+	if r.version, r.traits = version, flags&storedTraits; p != 0 {
+		m.join(r, p)
+	}
+	if r.is(isDrained) {
 		m.setDrained(r, true)
 	}
-	if flags == flagFree {
-		m.resources.chain.Push(&m.pools.Mut(p).free, i)
-	} else {
-		m.resources.chain.Push(&m.others, i)
+	if capacity > 1 {
+		m.setCapacity(i, uint32(capacity))
 	}
+	m.resources.chain.Push(m.listOf(r), i)
 }
 
 func (d *decoder) reservation() {
@@ -155,8 +167,11 @@ func (d *decoder) reservation() {
 	m, state := d.m, wire.State(d.byte())
 	holder := d.name(&buf)
 	id, token, until, since := d.lsn(), d.lsn(), d.slot(), d.slot()
-	count := d.number(maxBundle)
-	members := uint32(d.number(min(count, uint64(m.limits.Members-m.membersUsed))))
+	form := shape(d.number(math.MaxUint16))
+	if form&countBits > maxBundle || form > countBits && !m.rules.claims() {
+		d.fail("reservation %d has the shape %d", id, form)
+	}
+	members := uint32(d.number(min(uint64(form&countBits), uint64(m.limits.Members-m.members.Len()))))
 	if other, _ := m.findReservation(id); other != 0 {
 		d.fail("reservation %d appears twice", id)
 	}
@@ -169,11 +184,10 @@ func (d *decoder) reservation() {
 	if d.err != nil {
 		return
 	}
-	i, v := m.addReservation(id, holder, uint16(count))
+	i, v := m.addReservation(id, holder, form)
 	v.state, v.token, v.until, v.since = state, token, until, since
-	w := waiter{reservation: i}
-	d.repeat(members, func() { d.member(v, &w) })
-	m.membersUsed += members
+	var last uint32
+	d.repeat(members, func() { last = d.member(i, v, last) })
 	if m.rules.users() {
 		if v.user = d.number(math.MaxUint64); v.user != 0 {
 			v.promised = d.slot()
@@ -182,7 +196,7 @@ func (d *decoder) reservation() {
 
 	switch state {
 	case wire.StateWaiting:
-		d.waiter(v, w, members)
+		d.waiter(i, v, members, last)
 	case wire.StateReserved:
 		m.wheel.Add(i, uint64(until))
 	case wire.StateConfirmed, wire.StateRevoking:
@@ -192,37 +206,61 @@ func (d *decoder) reservation() {
 	}
 }
 
-func (d *decoder) member(v *reservation, w *waiter) {
+// member reads the member of reservation i that follows last, and returns its row.
+func (d *decoder) member(i uint32, v *reservation, last uint32) uint32 {
 	var buf longName
 	m, name := d.m, d.name(&buf)
-	ri, taken := m.findResource(name), d.number(1) == 1
-	deleted := len(name) == 0 && v.ended() && !taken
-	switch {
-	case !deleted && !m.resources.At(ri).memberOf(v):
-		d.fail("reservation %d has resource %q, which is missing", v.id, string(name))
-	case taken && m.resources.At(ri).reservation != 0:
-		d.fail("resource %q is taken twice", string(name))
-	case taken:
-		r := m.resources.Mut(ri)
-		r.reservation = w.reservation
-		w.earmarks++
-		if r.pool != 0 && v.state != wire.StateWaiting {
-			m.pools.Mut(r.pool).held++
-		}
+	b, taken := member{resource: m.findResource(name), reservation: i}, d.number(1) == 1
+	if v.shape&isMixed != 0 {
+		b.kind, b.units = wire.ClaimKind(d.number(uint64(wire.ClaimPicked))), uint32(d.number(math.MaxUint32))
 	}
-	w.last = m.addMember(w.reservation, v, w.last, ri)
+	waits, r := v.state == wire.StateWaiting, m.resources.At(b.resource)
+	switch absent := len(name) == 0 && !taken && (v.ended() || waits && b.kind == wire.ClaimPicked); {
+	case b.kind == wire.ClaimAny || (b.units != 0) != (b.kind == wire.ClaimAmount):
+		d.fail("reservation %d has a claim of kind %d for %d units", v.id, b.kind, b.units)
+	case !absent && !r.memberOf(v):
+		d.fail("reservation %d has resource %q, which is missing", v.id, string(name))
+	case !waits && taken == v.ended():
+		d.fail("reservation %d is %v, which doesn't fit its hold on resource %q", v.id, v.state, string(name))
+	case taken && !waits && !b.partial() && r.reservation != 0:
+		d.fail("resource %q is taken twice", string(name))
+	}
+	if d.err != nil {
+		return 0
+	}
+	at := m.addMember(v, last, b)
+	switch {
+	case !taken:
+	case waits:
+		d.earmarks = append(d.earmarks, at)
+	case b.partial():
+		d.parts = append(d.parts, heldPart{b.resource, at, d.lsn()})
+	default:
+		m.occupy(at)
+	}
+	return at
 }
 
-func (d *decoder) waiter(v *reservation, w waiter, members uint32) {
-	m := d.m
-	w.pool, w.ttl, w.operation = d.poolRow(), uint32(d.number(math.MaxUint32)), d.operation()
-	w.away = m.rules.passOver() && d.number(1) == 1
-	m.membersUsed += uint32(v.count) - members
-	if m.waiters.Len() >= m.limits.Waiters || m.membersUsed > m.limits.Members {
-		d.fail("waiter %d is beyond the limits", v.id)
+func (d *decoder) waiter(i uint32, v *reservation, members, last uint32) {
+	m, w := d.m, pending{waiter: waiter{reservation: i}}
+	if v.shape&isMixed != 0 {
+		for p := d.poolRow(); p != 0 && len(w.pools) <= wire.MaxPools; p = d.poolRow() {
+			w.pools = append(w.pools, claim{row: p, amount: uint32(d.number(maxBundle))})
+		}
+	} else if p := d.poolRow(); p != 0 && m.members.Len()+v.count()-members <= m.limits.Members {
+		for at := v.first; at != 0; at = m.members.At(at).next {
+			m.members.Mut(at).kind = wire.ClaimPicked
+		}
+		for ; members < v.count(); members++ {
+			last = m.addMember(v, last, member{reservation: i, kind: wire.ClaimPicked})
+		}
+		w.pools = []claim{{row: p, amount: members}}
 	}
-	if d.err == nil {
-		m.enqueue(v, w)
+	w.ttl, w.operation = uint32(d.number(math.MaxUint32)), d.operation()
+	w.away = m.rules.passOver() && d.number(1) == 1
+	d.waiters, d.wants = append(d.waiters, w), d.wants+len(w.pools)
+	if max(len(d.waiters), d.wants) > int(m.limits.Waiters) || members != v.count() {
+		d.fail("waiter %d lacks members, or is beyond the limits", v.id)
 	}
 }
 
@@ -246,65 +284,4 @@ func (d *decoder) operation() uint32 {
 	i, row := m.operations.add(hash)
 	*row = op
 	return i
-}
-
-// input reads fields from a stream. After its first error it yields zeros.
-type input struct {
-	r       io.Reader
-	buf     []byte
-	at, end int
-	passed  int64 // bytes before buf
-	err     error
-}
-
-func (in *input) fail(format string, args ...any) {
-	if in.err == nil {
-		in.err = fmt.Errorf("at byte %d of the state: %w", in.passed+int64(in.at), fmt.Errorf(format, args...))
-	}
-}
-
-// fill tries to have n bytes in the buffer.
-func (in *input) fill(n int) bool {
-	if in.err == nil && in.end-in.at < n {
-		in.passed += int64(in.at)
-		in.at, in.end = 0, copy(in.buf, in.buf[in.at:in.end])
-		got, err := io.ReadAtLeast(in.r, in.buf[in.end:], n-in.end)
-		in.end += got
-		if err != io.EOF && err != io.ErrUnexpectedEOF {
-			in.err = err
-		}
-	}
-	return in.err == nil && in.end-in.at >= n
-}
-
-// bytes returns the next n bytes, at most wire.MaxName, valid until the next call.
-func (in *input) bytes(n int) []byte {
-	if !in.fill(n) {
-		in.fail("it ends inside a record")
-		return nil
-	}
-	in.at += n
-	return in.buf[in.at-n : in.at]
-}
-
-func (in *input) byte() byte {
-	if b := in.bytes(1); b != nil {
-		return b[0]
-	}
-	return 0
-}
-
-func (in *input) number(most uint64) uint64 {
-	in.fill(binary.MaxVarintLen64)
-	n, size := binary.Uvarint(in.buf[in.at:in.end])
-	if size <= 0 {
-		in.fail("a number is cut short or too long")
-	} else if n > most {
-		in.fail("the number %d is above its limit of %d", n, most)
-	}
-	if in.err != nil {
-		return 0
-	}
-	in.at += size
-	return n
 }

@@ -1,38 +1,40 @@
 package state
 
-import "slices"
+import "github.com/allocdb/allocdb/wire"
 
-// Waiting is first come, first served, by one rule: a resource that is neither
-// held nor drained is earmarked for the oldest viable waiter that can use it. A
-// waiter is granted once it has all that it needs. Nothing that the oldest viable
-// waiter needs can go to anyone else, so it is always served in the end, and no
-// cycle of waiters can form.
+// Waiting is first come, first served, by one rule: what is not held of an
+// undrained resource goes to the viable waiters that can use it, in order of age.
+//
+// The oldest that wants it whole has it marked, which holds back all younger
+// claims. The mark is closing until the resource is empty, and then ripe. Older
+// claims on a part are covered as far as the units go. A waiter is granted once
+// all its marks are ripe and all its parts covered.
+//
+// Nothing that the oldest viable waiter needs can go to anyone else, so it is
+// always served in the end, and no cycle of waiters can form.
+//
+// The functions here only add earmarks. A change that could take one away starts
+// afresh, in requeue.go.
 
-// viable reports whether a waiter would have all it needs if every holder let go.
-func (m *Machine) viable(v *reservation, w *waiter) bool {
-	if w.pool != 0 {
-		return uint32(v.count) <= m.pools.At(w.pool).usable() || !m.rules.passOver()
+// viable reports whether waiter i would have all it needs if its resources' holders let go.
+func (m *Machine) viable(i uint32) bool {
+	w := m.waiterOf(i)
+	viable := w.blocked == 0
+	for q := w.wants; viable && q != 0; q = m.wants.At(q).next {
+		row := m.wants.At(q)
+		viable = row.count+row.named <= m.pools.At(row.pool).usable()
 	}
-	return w.drained == 0 || !m.rules.passOver()
+	return viable || !m.rules.passOver()
 }
 
-// firstNaming returns the row of the oldest viable waiter that names r, or 0.
-func (m *Machine) firstNaming(r *resource) uint32 {
-	for at := range m.members.chain.All(r.queue) {
-		i := m.members.At(at).reservation
-		if v := m.reservations.At(i); m.viable(v, m.waiters.At(v.waiter)) {
-			return i
-		}
+// firstNaming returns the row of the oldest viable waiter in a resource's queue, or 0.
+func (m *Machine) firstNaming(s *stock, wholeOnly bool) uint32 {
+	if wholeOnly && s.parts == s.queue.Len {
+		return 0
 	}
-	return 0
-}
-
-// firstLacking returns the row of the oldest viable waiter that needs more of a pool, or 0.
-func (m *Machine) firstLacking(pool uint32) uint32 {
-	for at := range m.waiters.chain.All(m.pools.At(pool).queue) {
-		w := m.waiters.At(at)
-		if v := m.reservations.At(w.reservation); w.earmarks < uint32(v.count) && m.viable(v, w) {
-			return w.reservation
+	for at := range m.members.chain.All(s.queue) {
+		if b := m.members.At(at); (!wholeOnly || !b.partial()) && m.viable(b.reservation) {
+			return b.reservation
 		}
 	}
 	return 0
@@ -46,137 +48,160 @@ func (m *Machine) older(a, b uint32) uint32 {
 	return a
 }
 
-// offer passes on a resource, which is on the list of others, if it has just
-// become grantable: to a waiter, or else to its pool's free list.
+// offer passes on a resource of which more may have come free: to waiters, and
+// what is left to its pool. Whoever calls it then calls serveAll.
 func (m *Machine) offer(ri uint32) {
 	r := m.resources.At(ri)
-	if !r.grantable() {
-		return
+	if m.waiting.Len > 0 && !r.is(isDrained) && !m.heldWhole(r) {
+		m.allot(ri, r)
 	}
-	var i uint32
-	if m.waiting.Len > 0 {
-		i = m.older(m.firstNaming(r), m.firstLacking(r.pool))
+	if m.relist(ri, r); r.is(isLock) && r.reservation == 0 && r.stock == 0 {
+		m.remove(ri)
 	}
-	if i == 0 {
-		m.enlist(ri, r)
-		return
-	}
-	m.resources.Mut(ri).reservation = i
-	v := m.reservations.Mut(i)
-	m.countEarmark(i, v, ri)
-	m.serve(i, v)
 }
 
-func (m *Machine) countEarmark(i uint32, v *reservation, ri uint32) {
+func (m *Machine) allot(ri uint32, r *resource) {
+	if m.wantedInExchange(ri, r) {
+		m.unsettled = true
+		return
+	}
+	if r.reservation == 0 {
+		named, q := m.firstNaming(m.stockOf(r), true), m.firstLacking(r.pool, ri, false)
+		if m.older(named, m.wants.At(q).reservation) != named {
+			m.pick(q, ri)
+		} else if named != 0 {
+			m.mark(ri, named, 0)
+		}
+	}
+	if m.stockOf(r).parts > 0 {
+		m.coverOlderThan(r.reservation, m.stocks.Mut(r.stock))
+	}
+	m.ripen(ri)
+}
+
+// wantedInExchange reports whether a resource without holders is owed to a want
+// that has all its marks, some of which are still closing.
+func (m *Machine) wantedInExchange(ri uint32, r *resource) bool {
+	s := m.stockOf(r)
+	if m.pools.At(r.pool).closing == 0 || s.holders.Len > 0 {
+		return false
+	}
+	row := m.wants.At(m.firstLacking(r.pool, ri, true))
+	i := row.reservation
+	return i != 0 && i != r.reservation && row.marks == row.count && m.older(i, m.older(r.reservation, m.firstNaming(s, false))) == i
+}
+
+// coverOlderThan covers what it can of the parts that waiters older than marker, or any if that is 0, ask for.
+func (m *Machine) coverOlderThan(marker uint32, s *stock) {
+	s.short = false
+	for at := range m.members.chain.All(s.queue) {
+		b := m.members.At(at)
+		if m.older(marker, b.reservation) == marker || s.short && s.readers == 0 {
+			return
+		}
+		if b.partial() && !b.covered && m.viable(b.reservation) {
+			m.tryCover(at, s)
+		}
+	}
+}
+
+func (m *Machine) tryCover(at uint32, s *stock) {
+	if b := m.members.At(at); b.kind == wire.ClaimShared || s.fits(b.units) {
+		m.cover(at, s)
+	} else {
+		s.short = true
+	}
+}
+
+func (m *Machine) cover(at uint32, s *stock) {
+	b := m.members.Mut(at)
+	b.covered, s.covered, s.promised = true, s.covered+1, s.promised+b.units
+	if b.kind == wire.ClaimShared {
+		s.readers--
+	}
+	m.countEarmark(b.reservation)
+}
+
+func (m *Machine) uncover(at uint32) {
+	b := m.members.Mut(at)
+	s := m.stockFor(b.resource)
+	b.covered, s.covered, s.promised = false, s.covered-1, s.promised-b.units
+	if b.kind == wire.ClaimShared {
+		s.readers++
+	}
+	m.waiters.Mut(m.reservations.At(b.reservation).waiter).earmarks--
+}
+
+// mark sets all of a resource aside for waiter i, by name or else for its want q.
+func (m *Machine) mark(ri, i, q uint32) {
+	r := m.resources.Mut(ri)
+	if r.reservation, r.traits = i, r.traits|isClosing; q != 0 {
+		m.wants.Mut(q).marks++
+		m.pools.Mut(r.pool).closing++
+	}
+}
+
+// ripen counts a closing mark once its resource is empty.
+func (m *Machine) ripen(ri uint32) {
+	if r := m.resources.At(ri); !r.is(isClosing) || !m.stockOf(r).empty() {
+		return
+	}
+	r := m.resources.Mut(ri)
+	r.traits &^= isClosing
+	if q := m.wantFor(r.reservation, ri); q != 0 {
+		m.wants.Mut(q).ripe++
+		m.pools.Mut(r.pool).closing--
+	}
+	m.countEarmark(r.reservation)
+}
+
+// unmark undoes mark and ripen, and returns the want that lost the mark, if any.
+func (m *Machine) unmark(ri uint32) (q uint32) {
+	r := m.resources.Mut(ri)
+	if !r.is(isClosing) {
+		m.waiters.Mut(m.reservations.At(r.reservation).waiter).earmarks--
+	}
+	if q = m.wantFor(r.reservation, ri); q != 0 {
+		row := m.wants.Mut(q)
+		if row.marks--; r.is(isClosing) {
+			m.pools.Mut(r.pool).closing--
+		} else {
+			row.ripe--
+		}
+	}
+	r.reservation, r.traits = 0, r.traits&^isClosing
+	return q
+}
+
+func (m *Machine) countEarmark(i uint32) {
+	v := m.reservations.At(i)
 	w := m.waiters.Mut(v.waiter)
-	if w.earmarks++; w.pool != 0 {
-		w.last = m.addMember(i, v, w.last, ri)
+	if w.earmarks++; w.earmarks == v.count() && !w.listed {
+		w.listed = true
+		m.waiters.chain.Push(&m.complete, v.waiter)
 	}
 }
 
-// gather has a waiter without earmarks take the grantable resources that it can use.
-func (m *Machine) gather(i uint32, v *reservation) {
-	switch w := m.waiters.Mut(v.waiter); {
-	case !m.viable(v, w):
-	case w.pool != 0:
-		for free := &m.pools.At(w.pool).free; free.Len > 0 && w.earmarks < uint32(v.count); {
-			ri := free.Head
-			m.take(i, ri)
-			m.countEarmark(i, v, ri)
-		}
-	default:
-		for at := v.first; at != 0; at = m.members.At(at).next {
-			if ri := m.members.At(at).resource; m.resources.At(ri).grantable() {
-				m.take(i, ri)
-				m.countEarmark(i, v, ri)
-			}
-		}
-	}
-}
-
-// takeBack removes the earmark from a resource that is being drained.
-func (m *Machine) takeBack(ri uint32, r *resource) {
-	v := m.reservations.Mut(r.reservation)
-	w := m.waiters.Mut(v.waiter)
-	r.reservation = 0
-	w.earmarks--
-	if w.pool == 0 {
+// gather has waiter i, which has no earmarks, take what older waiters have left.
+func (m *Machine) gather(i uint32) {
+	if !m.viable(i) {
 		return
 	}
-	var before uint32
-	from := &v.first
-	for m.members.At(*from).resource != ri {
-		before = *from
-		from = &m.members.Mut(before).next
-	}
-	gone := *from
-	*from = m.members.At(gone).next
-	m.removeMember(gone)
-	if w.last == gone {
-		w.last = before
-	}
-}
-
-// decides reports whether making, draining or undraining r has just changed
-// whether a waiter for several resources is viable. One for a single resource
-// has nothing else to give up or to get back.
-func (m *Machine) decides(r *resource) bool {
-	var own uint32
-	if r.drained {
-		own = 1
-	}
-	for at := range m.members.chain.All(r.queue) {
-		if v := m.reservations.At(m.members.At(at).reservation); v.count > 1 && m.waiters.At(v.waiter).drained == own {
-			return true
+	for at := m.reservations.At(i).first; at != 0; at = m.members.At(at).next {
+		b := m.members.At(at)
+		r := m.resources.At(b.resource)
+		switch {
+		case b.kind == wire.ClaimPicked || r.reservation != 0 || r.is(isDrained):
+			continue
+		case b.partial():
+			m.tryCover(at, m.stocks.Mut(r.stock))
+		default:
+			m.mark(b.resource, i, 0)
+			m.ripen(b.resource)
 		}
+		m.relist(b.resource, r)
 	}
-	p := m.pools.At(r.pool)
-	if withIt := p.usable() + own; withIt > 1 && withIt <= m.limits.BundleSize {
-		for at := range m.waiters.chain.All(p.queue) {
-			if uint32(m.reservations.At(m.waiters.At(at).reservation).count) == withIt {
-				return true
-			}
-		}
-	}
-	return false
-}
-
-// requeue makes the rule hold again after a change to who is viable. Every
-// waiter gives up its earmarks, and then gathers in its turn. Where the rule
-// held already, each gets back what it had.
-func (m *Machine) requeue() {
-	for i := range m.reservations.chain.Backward(m.waiting) {
-		m.giveBack(i)
-	}
-	for i := range m.reservations.chain.All(m.waiting) {
-		v := m.reservations.Mut(i)
-		m.gather(i, v)
-		m.serve(i, v)
-	}
-}
-
-// giveBack puts a waiter's earmarks, in their order, at the front of their free lists.
-func (m *Machine) giveBack(i uint32) {
-	if m.waiters.At(m.reservations.At(i).waiter).earmarks == 0 {
-		return
-	}
-	v := m.reservations.Mut(i)
-	m.bundle = m.bundle[:0]
-	for at := v.first; at != 0; at = m.members.At(at).next {
-		if ri := m.members.At(at).resource; m.resources.At(ri).reservation == i {
-			m.bundle = append(m.bundle, ri)
-		}
-	}
-	for _, ri := range slices.Backward(m.bundle) {
-		r := m.resources.Mut(ri)
-		if r.reservation = 0; r.pool != 0 {
-			m.resources.chain.Remove(&m.others, ri)
-			m.resources.chain.PushFront(&m.pools.Mut(r.pool).free, ri)
-		}
-	}
-	w := m.waiters.Mut(v.waiter)
-	if w.earmarks = 0; w.pool != 0 {
-		m.dropMembers(v)
-		w.last = 0
+	for q := m.waiterOf(i).wants; q != 0; q = m.wants.At(q).next {
+		m.gatherAny(q)
 	}
 }

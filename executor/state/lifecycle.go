@@ -40,15 +40,27 @@ func needs(state wire.State, v *reservation, code wire.Code) wire.Code {
 	return code
 }
 
+// keeps adds the check that a command which would keep the reservation, or hand it on, may do so.
+func keeps(v *reservation, code wire.Code) wire.Code {
+	if code == wire.OK && v.shape&isEvicted != 0 {
+		return wire.ReservationRevoked
+	}
+	return code
+}
+
 func (m *Machine) confirm(c *wire.Command) Result {
 	i, v, code := m.owned(c)
-	if code = needs(wire.StateReserved, v, code); code != wire.OK {
+	if code = needs(wire.StateReserved, v, keeps(v, code)); code != wire.OK {
 		return Result{Code: code}
 	}
 	m.wheel.Remove(i, uint64(v.until))
 	m.reservations.chain.Push(&m.held, i)
 	v.state, v.until = wire.StateConfirmed, 0
 	m.announce(v, wire.CauseConfirmed)
+	for at := v.first; at != 0; at = m.members.At(at).next {
+		m.sell(m.members.At(at))
+	}
+	m.serveAll()
 	return m.done(i, v)
 }
 
@@ -69,8 +81,11 @@ func (m *Machine) release(c *wire.Command) Result {
 
 func (m *Machine) extend(c *wire.Command) Result {
 	i, v, code := m.owned(c)
-	if code = needs(wire.StateReserved, v, code); code != wire.OK {
+	if code = needs(wire.StateReserved, v, keeps(v, code)); code != wire.OK {
 		return Result{Code: code}
+	}
+	if v.shape&isReduced != 0 && c.User == 0 && !c.AnyUser {
+		return Result{Code: wire.InvalidState} // a client of protocol 1 would think that it still had everything
 	}
 	if !m.ttlInRange(c.TTL) {
 		return Result{Code: wire.TTLOutOfRange}
@@ -100,7 +115,7 @@ func (m *Machine) prolong(i uint32, v *reservation, ttl uint32) wire.Code {
 
 func (m *Machine) transfer(c *wire.Command) Result {
 	i, v, code := m.owned(c)
-	if code != wire.OK {
+	if code = keeps(v, code); code != wire.OK {
 		return Result{Code: code}
 	}
 	if v.state == wire.StateWaiting {
@@ -123,6 +138,20 @@ func (m *Machine) withdraw(c *wire.Command) Result {
 		return Result{Code: code}
 	}
 	m.endWait(i, wire.StateWithdrawn)
+	return m.done(i, v)
+}
+
+// evict frees nothing: the holder may be at work until it releases, or its deadline passes.
+func (m *Machine) evict(id LSN) Result {
+	i, code := m.findReservation(id)
+	if code = needs(wire.StateReserved, m.reservations.At(i), code); code != wire.OK {
+		return Result{Code: code}
+	}
+	v := m.reservations.Mut(i)
+	if v.shape&isEvicted == 0 {
+		v.shape |= isEvicted
+		m.announce(v, wire.CauseEvicted)
+	}
 	return m.done(i, v)
 }
 
@@ -159,16 +188,20 @@ func (m *Machine) expire(id LSN, deadline Slot) Result {
 // endHold ends a granted reservation and passes its resources on.
 func (m *Machine) endHold(i uint32, state wire.State, cause wire.Cause) {
 	v := m.reservations.Mut(i)
-	if v.state == wire.StateReserved {
-		m.wheel.Remove(i, uint64(v.until))
-	} else {
+	confirmed := v.confirmed()
+	if confirmed {
 		m.reservations.chain.Remove(&m.held, i)
+	} else {
+		m.wheel.Remove(i, uint64(v.until))
 	}
 	m.end(i, v, state)
-	m.announce(v, cause)
 	for at := v.first; at != 0; at = m.members.At(at).next {
-		m.offer(m.members.At(at).resource)
+		m.vacate(at, v, confirmed, cause)
 	}
+	for at := v.first; at != 0; at = m.members.At(at).next {
+		m.passOn(m.members.At(at).resource, confirmed)
+	}
+	m.serveAll()
 }
 
 func (m *Machine) end(i uint32, v *reservation, state wire.State) {
@@ -180,28 +213,12 @@ func (m *Machine) end(i uint32, v *reservation, state wire.State) {
 func (m *Machine) retire(i uint32) {
 	v := m.reservations.Mut(i)
 	m.watermark = max(m.watermark, v.id)
-	m.membersUsed -= m.dropMembers(v)
+	for at := v.first; at != 0; {
+		next := m.members.At(at).next
+		m.removeMember(at)
+		at = next
+	}
 	m.holderBytes -= int64(v.holder[0])
 	m.names.free(v.holder[:])
 	m.reservations.drop(&m.history, i)
-}
-
-func (m *Machine) dropMembers(v *reservation) (dropped uint32) {
-	for ; v.first != 0; dropped++ {
-		at := v.first
-		v.first = m.members.At(at).next
-		m.removeMember(at)
-	}
-	return dropped
-}
-
-func (m *Machine) removeMember(at uint32) {
-	m.memberBytes -= int64(m.members.At(at).nameSize)
-	m.members.Remove(at)
-}
-
-// memberOf reports whether r is still the resource that v's member was made
-// for. After v ended, that one may have been deleted and its row reused.
-func (r *resource) memberOf(v *reservation) bool {
-	return r.created != 0 && (!v.ended() || r.created <= max(v.id, v.token))
 }

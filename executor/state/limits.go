@@ -114,7 +114,7 @@ func (l Limits) Validate() error {
 	return nil
 }
 
-// A pool exists while it has a resource or a waiter.
+// A pool exists while it has a resource or a want.
 func (l Limits) pools() uint32 { return l.Resources + l.Waiters }
 
 // Beyond Operations there are rows for holders alone; see concludes.
@@ -128,8 +128,8 @@ func (l Limits) names() uint32 { return l.Resources + l.Reservations + l.pools()
 func (l Limits) Memory() int64 {
 	return keyedBytes[resource](l.Resources) + keyedBytes[reservation](l.Reservations) +
 		keyedBytes[operation](l.operationRows()) + keyedBytes[pool](l.pools()) +
-		chainedBytes[member](l.Members) + chainedBytes[waiter](l.Waiters) +
-		table.TableBytes[longName](l.names()) + wheel.Bytes(l.TTLSlots)
+		chainedBytes[member](l.Members) + chainedBytes[waiter](l.Waiters) + chainedBytes[want](l.Waiters) +
+		table.TableBytes[stock](l.Resources) + table.TableBytes[longName](l.names()) + wheel.Bytes(l.TTLSlots)
 }
 
 // ErrTTLInUse ends the refusal of a longest TTL that is too short.
@@ -172,7 +172,7 @@ func (m *Machine) CheckLimitsAt(slot Slot, l Limits) error {
 	}{
 		{"max-resources", l.Resources, used.Resources}, {"max-reservations", l.Reservations, used.Reservations},
 		{"max-members", l.Members, used.Members}, {"max-operations", l.Operations, used.Operations},
-		{"max-waiters", l.Waiters, used.Waiters}, {"max-bundle-size", l.BundleSize, most.bundle},
+		{"max-waiters", l.Waiters, max(used.Waiters, m.wants.Len())}, {"max-bundle-size", l.BundleSize, most.bundle},
 		{"max-expiration-bucket", l.ExpirationBucket, bucket},
 	} {
 		if c.used > c.limit {
@@ -198,7 +198,7 @@ func (m *Machine) demand(slot Slot) (most demand) {
 		if v.state == 0 || v.ended() {
 			continue
 		}
-		most.bundle = max(most.bundle, uint32(v.count))
+		most.bundle = max(most.bundle, v.count())
 		left := uint32(max(v.until, slot) - slot)
 		if v.waiter != 0 {
 			most.wait = max(most.wait, left)
@@ -243,7 +243,7 @@ func (m *Machine) SetLimits(l Limits) error {
 func (m *Machine) Grow(l Limits) error {
 	return errors.Join(
 		m.resources.grow(l.Resources), m.reservations.grow(l.Reservations), m.operations.grow(l.operationRows()),
-		m.pools.grow(l.pools()), m.members.grow(l.Members), m.waiters.grow(l.Waiters),
-		m.names.long.Grow(l.names()), m.wheel.Grow(&m.reservations.chain, l.TTLSlots),
+		m.pools.grow(l.pools()), m.members.grow(l.Members), m.waiters.grow(l.Waiters), m.wants.grow(l.Waiters),
+		m.stocks.Grow(l.Resources), m.names.long.Grow(l.names()), m.wheel.Grow(&m.reservations.chain, l.TTLSlots),
 	)
 }

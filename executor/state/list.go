@@ -34,12 +34,12 @@ func (m *Machine) List(b []byte, q *wire.Query, from uint32) (_ []byte, count ui
 		before := len(b)
 		switch q.Kind {
 		case wire.ListReservations:
-			work += int(m.reservations.At(i).count)
-			b = m.listReservation(b, m.reservations.At(i), &q.Filter)
+			work += int(m.reservations.At(i).count())
+			b = m.listReservation(b, m.reservations.At(i), q)
 		case wire.ListPools:
 			b = m.listPool(b, m.pools.At(i), &q.Filter)
 		default:
-			b = m.listResource(b, m.resources.At(i), &q.Filter)
+			b = m.listResource(b, m.resources.At(i), q)
 		}
 		if len(b) > before {
 			count++
@@ -55,39 +55,49 @@ func Matches(f *wire.Filter, name, pool, holder []byte) bool {
 	return matches(f.Pool, pool) && matches(f.Holder, holder) && bytes.HasPrefix(name, f.Prefix)
 }
 
-func (m *Machine) listResource(b []byte, r *resource, f *wire.Filter) []byte {
+func (m *Machine) listResource(b []byte, r *resource, q *wire.Query) []byte {
 	if r.created == 0 {
 		return b
 	}
 	var out wire.Resource
 	m.describeResource(r, &out)
-	inState := f.State == 0 || f.State == out.State || f.State == wire.StateDrained && r.drained
+	f := &q.Filter
+	inState := f.State == 0 || f.State == out.State || f.State == wire.StateDrained && out.Drained
 	if !inState || !Matches(f, out.Name, out.Pool, out.Holder) {
 		return b
+	}
+	if q.Protocol < 2 {
+		out.ForVersion1()
 	}
 	return out.Append(b)
 }
 
-func (m *Machine) listReservation(b []byte, v *reservation, f *wire.Filter) []byte {
+func (m *Machine) listReservation(b []byte, v *reservation, q *wire.Query) []byte {
+	f := &q.Filter
 	if v.state == 0 || f.State != 0 && f.State != v.state || !matches(f.Holder, m.names.get(v.holder[:])) {
 		return b
 	}
-	inPool, hasPrefix := len(f.Pool) == 0, len(f.Prefix) == 0
-	if p := m.waiters.At(v.waiter).pool; p != 0 {
-		inPool = matches(f.Pool, m.poolName(p))
-	} else {
-		for at := v.first; at != 0 && (!inPool || !hasPrefix); at = m.members.At(at).next {
-			if r := m.resources.At(m.members.At(at).resource); r.memberOf(v) {
-				inPool = inPool || matches(f.Pool, m.poolName(r.pool))
-				hasPrefix = hasPrefix || bytes.HasPrefix(m.names.get(r.name[:]), f.Prefix)
-			}
+	inPool, hasPrefix, hasIt := len(f.Pool) == 0, len(f.Prefix) == 0, len(q.Resource) == 0
+	if !hasIt && f.State == 0 && v.ended() {
+		return b
+	}
+	for at := m.waiters.At(v.waiter).wants; at != 0 && !inPool; at = m.wants.At(at).next {
+		inPool = matches(f.Pool, m.poolName(m.wants.At(at).pool))
+	}
+	for at := v.first; at != 0 && (!inPool || !hasPrefix || !hasIt); at = m.members.At(at).next {
+		if r := m.shown(v, at); r != nil {
+			name := m.names.get(r.name[:])
+			inPool = inPool || matches(f.Pool, m.poolName(r.pool))
+			hasPrefix, hasIt = hasPrefix || bytes.HasPrefix(name, f.Prefix), hasIt || bytes.Equal(name, q.Resource)
 		}
 	}
-	if !inPool || !hasPrefix {
+	if !inPool || !hasPrefix || !hasIt {
 		return b
 	}
 	var out wire.Reservation
-	m.describeReservation(v, true, &out)
+	if m.describeReservation(v, true, &out); q.Protocol < 2 {
+		out.ForVersion1()
+	}
 	return out.Append(b)
 }
 

@@ -26,17 +26,28 @@ type Machine struct {
 	pools        keyed[pool]
 	members      counted[member]
 	waiters      counted[waiter]
+	wants        counted[want]
+	stocks       table.Table[stock]
 	names        names
 	wheel        wheel.Wheel
 
 	observer Observer
 	event    wire.Event
 	run      idRun
-	handled  uint32   // the row of the last Result's reservation, to save looking it up
-	work     int      // see TakeWork
-	warmth   uint32   // what Warm read, so that the reads aren't optimised away
-	bundle   []uint32 // scratch: the rows of a reserve's names
-	listed   []byte   // scratch: the names of the reservation last described
+	handled  uint32 // the row of the last Result's reservation, to save looking it up
+	work     int    // see TakeWork
+	warmth   uint32 // what Warm read, so that the reads aren't optimised away
+
+	// These are empty between commands; see serveAll.
+	complete  table.List // waiters that have got their last earmark
+	unsettled bool       // all earmarks are to be made afresh
+
+	// Scratch.
+	claims       []claim     // of the command being applied
+	bundle       []uint32    // rows of resources
+	sorted       []uint64    // members by resource
+	listed       wire.Names  // of the reservation last described
+	listedClaims wire.Claims // the same
 }
 
 // root is the state that is not in a table. A snapshot copies it whole.
@@ -50,13 +61,13 @@ type root struct {
 	quarantine Slot // nothing is granted before it
 
 	poolOrder table.List // pools, oldest first
-	others    table.List // resources that are on no pool's free list
+	others    table.List // resources that are on no pool's list
 	waiting   table.List // reservations, oldest first
 	held      table.List // confirmed and revoking reservations
 	history   table.List // ended reservations, in order of ending
 	recorded  table.List // operations, oldest first
 
-	membersUsed uint32 // with those that waiters on pools have yet to gain
+	wanted      uint32 // members that belong to wants
 	nameBytes   int64  // of resources and their pools, for SnapshotSize
 	holderBytes int64
 	memberBytes int64
@@ -95,6 +106,8 @@ func (m *Machine) Close() {
 	m.pools.close()
 	m.members.close()
 	m.waiters.close()
+	m.wants.close()
+	m.stocks.Close()
 	m.names.long.Close()
 	m.wheel.Close()
 }
@@ -143,7 +156,7 @@ func (m *Machine) Apply(lsn LSN, slot Slot, c *wire.Command) (Result, error) {
 	case wire.SetRules:
 		return m.setRules(Rules(c.Rules))
 	}
-	if !m.rules.users() && c.User != 0 {
+	if !m.rules.know(c) {
 		return Result{Code: wire.InvalidState}, nil
 	}
 	return m.once(c), nil
@@ -152,15 +165,15 @@ func (m *Machine) Apply(lsn LSN, slot Slot, c *wire.Command) (Result, error) {
 func (m *Machine) execute(c *wire.Command) Result {
 	switch c.Kind {
 	case wire.Create:
-		return m.create(c.Name, c.Pool)
-	case wire.Reserve:
+		return m.create(c)
+	case wire.Reserve, wire.ReserveAny, wire.ReserveClaims, wire.Lock:
 		return m.reserve(c)
-	case wire.ReserveAny:
-		return m.reserveAny(c)
 	case wire.Confirm:
 		return m.confirm(c)
 	case wire.Release, wire.Relinquish:
 		return m.release(c)
+	case wire.ReleasePart:
+		return m.releasePart(c)
 	case wire.Extend:
 		return m.extend(c)
 	case wire.Enter:
@@ -169,19 +182,20 @@ func (m *Machine) execute(c *wire.Command) Result {
 		return m.transfer(c)
 	case wire.Withdraw:
 		return m.withdraw(c)
+	case wire.Evict:
+		return m.evict(LSN(c.ID))
 	case wire.Revoke:
 		return m.revoke(LSN(c.ID))
 	case wire.Reclaim:
 		return m.reclaim(LSN(c.ID))
+	case wire.Resize:
+		return m.resize(c.Name, c.Capacity)
 	case wire.Drain:
 		return m.drain(c.Name)
 	case wire.Undrain:
 		return m.undrain(c.Name)
 	case wire.Delete:
 		return m.delete(c.Name)
-	}
-	if c.Kind.IsWrite() {
-		return Result{Code: wire.InvalidState}
 	}
 	panic("state: " + c.Kind.String() + " is not a command")
 }
@@ -278,10 +292,12 @@ func (m *Machine) emit(cause wire.Cause, r *resource, v *reservation) {
 	if m.observer == nil {
 		return
 	}
-	e := &m.event
-	e.Cause, e.State, e.Version = cause, wire.StateAvailable, r.version
-	if r.reservation != 0 && v.state != 0 {
-		e.State = v.state
+	e, oldest := &m.event, m.holding(r)
+	e.Cause, e.State, e.Version = cause, max(oldest.state, wire.StateAvailable), r.version
+	if e.Counts = m.counts(r); e.Counts.Capacity != 0 {
+		e.Oldest = wire.Holding{ID: uint64(oldest.id), Token: uint64(oldest.token), Holder: m.names.get(oldest.holder[:])}
+	} else if e.Oldest.ID != 0 {
+		e.Oldest = wire.Holding{}
 	}
 	e.ReservationID, e.Token = uint64(v.id), uint64(v.token)
 	e.Name, e.Pool, e.Holder = m.names.get(r.name[:]), m.poolName(r.pool), m.names.get(v.holder[:])

@@ -16,14 +16,12 @@ func (m *Machine) Obstacle(c *wire.Command, res Result) wire.Obstacle {
 	case res.Code == wire.WaitTimeout:
 		return m.WaitObstacle(res.ID)
 	case res.Replayed:
-	case res.Code == wire.ResourceBusy && c.Kind == wire.Reserve:
-		name, rest := c.Names.Next()
-		for range res.Index {
-			name, rest = rest.Next()
-		}
-		i = m.earmarker(m.resources.At(m.findResource(name)))
+	case res.Code == wire.ResourceBusy && c.Kind != wire.Delete:
+		m.resolve(c)
+		i = m.earmarker(m.resources.At(m.claims[res.Index].row))
 	case res.Code == wire.PoolExhausted:
-		i = m.poolEarmarker(m.findPool(c.Pool), uint32(c.Count))
+		m.resolve(c)
+		i = m.poolEarmarker(m.claims[res.Index].row, m.claims[res.Index].amount)
 	}
 	out := m.describeObstacle(i)
 	if res.Code == wire.ReservationInUse {
@@ -37,16 +35,26 @@ func (m *Machine) WaitObstacle(id LSN) wire.Obstacle {
 	i, _ := m.findReservation(id)
 	v := m.reservations.At(i)
 	for at := v.first; at != 0; at = m.members.At(at).next {
-		if r := m.resources.At(m.members.At(at).resource); r.memberOf(v) && m.earmarked(r) {
-			return m.describeObstacle(r.reservation)
+		if r := m.resources.At(m.members.At(at).resource); r.memberOf(v) && m.earmarker(r) != 0 {
+			return m.describeObstacle(m.earmarker(r))
 		}
 	}
 	return wire.Obstacle{}
 }
 
+// earmarker returns the row of a waiter that holds others back from r, or 0.
 func (m *Machine) earmarker(r *resource) uint32 {
 	if m.earmarked(r) {
 		return r.reservation
+	}
+	s, work := m.stockOf(r), 0
+	for at := range m.members.chain.All(s.queue) {
+		if work++; r.reservation != 0 || s.covered == 0 && !s.short || work > obstacleWork {
+			break
+		}
+		if i := m.members.At(at).reservation; m.viable(i) {
+			return i
+		}
 	}
 	return 0
 }
@@ -56,9 +64,9 @@ func (m *Machine) poolEarmarker(pool, wanted uint32) uint32 {
 	if wanted > p.usable() {
 		return 0
 	}
-	for at := range m.waiters.chain.All(p.queue) {
-		if w := m.waiters.At(at); w.earmarks > 0 {
-			return w.reservation
+	for at := range m.wants.chain.All(p.queue) {
+		if row := m.wants.At(at); row.marks > 0 {
+			return row.reservation
 		}
 		if work++; work == obstacleWork {
 			break
@@ -67,7 +75,7 @@ func (m *Machine) poolEarmarker(pool, wanted uint32) uint32 {
 	work = 0
 	for i := range m.reservations.chain.All(m.waiting) {
 		for at := m.reservations.At(i).first; at != 0; at, work = m.members.At(at).next, work+1 {
-			if r := m.resources.At(m.members.At(at).resource); r.pool == pool && r.reservation == i {
+			if r := m.resources.At(m.members.At(at).resource); r.pool == pool && (r.reservation == i || m.members.At(at).covered) {
 				return i
 			}
 		}

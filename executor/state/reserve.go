@@ -3,58 +3,46 @@ package state
 import "github.com/allocdb/allocdb/wire"
 
 func (m *Machine) reserve(c *wire.Command) Result {
-	if code := m.checkTerms(c); code != wire.OK {
+	size := m.resolve(c)
+	if code := m.checkTerms(c, size); code != wire.OK {
 		return Result{Code: code}
 	}
-	m.bundle = m.bundle[:0]
-	mustWait := false
-	for rest := c.Names; len(rest) > 0; {
-		var name []byte
-		name, rest = rest.Next()
-		i, index := m.findResource(name), uint16(len(m.bundle))
-		switch r := m.resources.At(i); {
-		case i == 0:
-			return Result{Code: wire.ResourceNotFound, Index: index}
-		case r.grantable():
-		case c.Wait > 0:
+	mustWait, pools := false, uint32(0)
+	for i := range m.claims {
+		if code, mayWait := m.judge(&m.claims[i], c.Kind); mayWait && c.Wait > 0 {
 			mustWait = true
-		case r.drained:
-			return Result{Code: wire.ResourceDrained, Index: index}
-		default:
-			return Result{Code: wire.ResourceBusy, Index: index}
+		} else if code != wire.OK {
+			return Result{Code: code, Index: uint16(i)}
 		}
-		m.bundle = append(m.bundle, i)
-	}
-	return m.admit(c, 0, mustWait)
-}
-
-func (m *Machine) reserveAny(c *wire.Command) Result {
-	if code := m.checkTerms(c); code != wire.OK {
-		return Result{Code: code}
-	}
-	i := m.findPool(c.Pool)
-	if i == 0 {
-		return Result{Code: wire.PoolNotFound}
-	}
-	p, count := m.pools.At(i), uint32(c.Count)
-	mustWait := p.free.Len < count
-	// A waiter for more than the whole pool would only keep everyone else out.
-	if mustWait && (c.Wait == 0 || p.total < count) {
-		return Result{Code: wire.PoolExhausted}
-	}
-	m.bundle = m.bundle[:0]
-	for r := range m.resources.chain.All(p.free) {
-		if mustWait || len(m.bundle) == int(count) {
-			break
+		if m.claims[i].kind == wire.ClaimAny {
+			pools++
 		}
-		m.bundle = append(m.bundle, r)
 	}
-	return m.admit(c, i, mustWait)
-}
-
-func (m *Machine) checkTerms(c *wire.Command) wire.Code {
 	switch {
-	case uint32(c.Count) > m.limits.BundleSize:
+	case m.reservations.Len() >= m.limits.Reservations:
+		return Result{Code: wire.ReservationTableFull}
+	case m.members.Len()+uint32(size) > m.limits.Members:
+		return Result{Code: wire.MemberTableFull}
+	case mustWait && (m.waiters.Len() >= m.limits.Waiters || m.wants.Len()+pools > m.limits.Waiters):
+		return Result{Code: wire.WaiterTableFull}
+	case !mustWait && m.bucketFull(m.slot+Slot(c.TTL)):
+		return Result{Code: wire.ExpirationIndexFull}
+	}
+	i, v := m.admit(c, shape(size))
+	if m.handled = i; mustWait {
+		m.wait(c, i, v)
+		return Result{Code: wire.Waiting, ID: v.id}
+	}
+	m.takeAll(pools > 0)
+	if m.grant(i, v, c.TTL); c.User != 0 {
+		m.promise(v, c.User, c.TTL)
+	}
+	return Result{ID: v.id}
+}
+
+func (m *Machine) checkTerms(c *wire.Command, size uint64) wire.Code {
+	switch {
+	case size > uint64(m.limits.BundleSize):
 		return wire.BundleTooLarge
 	case !m.ttlInRange(c.TTL):
 		return wire.TTLOutOfRange
@@ -72,67 +60,57 @@ func (m *Machine) bucketFull(deadline Slot) bool {
 	return m.wheel.Count(uint64(deadline)) >= m.limits.ExpirationBucket
 }
 
-// admit makes a reservation of the resources in m.bundle, which is empty for
-// one that must wait on a pool.
-func (m *Machine) admit(c *wire.Command, pool uint32, mustWait bool) Result {
-	switch {
-	case m.reservations.Len() >= m.limits.Reservations:
-		return Result{Code: wire.ReservationTableFull}
-	case m.membersUsed+uint32(c.Count) > m.limits.Members:
-		return Result{Code: wire.MemberTableFull}
-	case mustWait && m.waiters.Len() >= m.limits.Waiters:
-		return Result{Code: wire.WaiterTableFull}
-	case !mustWait && m.bucketFull(m.slot+Slot(c.TTL)):
-		return Result{Code: wire.ExpirationIndexFull}
+// admit makes a reservation of m.claims, which has taken nothing yet.
+func (m *Machine) admit(c *wire.Command, form shape) (uint32, *reservation) {
+	if c.Kind == wire.ReserveClaims || m.claims[0].kind == wire.ClaimShared {
+		form |= isMixed
 	}
-	i, v := m.addReservation(m.lsn, c.Holder, c.Count)
-	m.membersUsed += uint32(c.Count)
+	if c.Kind == wire.Lock && m.claims[0].row == 0 {
+		only, _ := c.Claims.Next()
+		m.claims[0].row = m.makeLock(only.Name)
+	}
+	i, v := m.addReservation(m.lsn, c.Holder, form)
 	var last uint32
-	for _, ri := range m.bundle {
-		last = m.addMember(i, v, last, ri)
+	for n := range m.claims {
+		claim := &m.claims[n]
+		if claim.kind != wire.ClaimAny {
+			last = m.addMember(v, last, member{resource: claim.row, reservation: i, units: claim.amount, kind: claim.kind})
+			claim.member = last
+			continue
+		}
+		for range claim.amount {
+			if last = m.addMember(v, last, member{reservation: i, kind: wire.ClaimPicked}); claim.member == 0 {
+				claim.member = last
+			}
+		}
 	}
-	if mustWait {
-		v.since, v.until = m.slot, m.slot+Slot(c.Wait)
-		m.enqueue(v, waiter{reservation: i, pool: pool, ttl: c.TTL, last: last})
-		m.gather(i, v)
-		m.handled = i
-		return Result{Code: wire.Waiting, ID: v.id}
-	}
-	for _, ri := range m.bundle {
-		m.take(i, ri)
-	}
-	if m.grant(i, v, c.TTL); c.User != 0 {
-		m.promise(v, c.User, c.TTL)
-	}
-	return m.done(i, v)
-}
-
-// take gives a grantable resource to reservation i.
-func (m *Machine) take(i, ri uint32) {
-	r := m.resources.Mut(ri)
-	m.unlist(ri, r)
-	r.reservation = i
-}
-
-func (m *Machine) addReservation(id LSN, holder []byte, count uint16) (uint32, *reservation) {
-	i, v := m.reservations.add(hashID(id))
-	v.id, v.count = id, count
-	m.names.set(v.holder[:], holder)
-	m.holderBytes += int64(len(holder))
 	return i, v
 }
 
-// addMember adds a resource to reservation i after its last member, and returns the new last.
-func (m *Machine) addMember(i uint32, v *reservation, last, resource uint32) uint32 {
-	added, row := m.members.Add()
-	row.resource, row.reservation, row.nameSize = resource, i, m.resources.At(resource).name[0]
-	m.memberBytes += int64(row.nameSize)
-	if last == 0 {
-		v.first = added
-	} else {
-		m.members.Mut(last).next = added
+// takeAll takes what m.claims ask for. The names go first, so that no pool offers one of them.
+func (m *Machine) takeAll(pools bool) {
+	for _, c := range m.claims {
+		if c.kind != wire.ClaimAny {
+			m.take(c.member)
+		}
 	}
-	return added
+	if !pools {
+		return
+	}
+	for _, c := range m.claims {
+		for at, left := c.member, c.amount; c.kind == wire.ClaimAny && left > 0; at, left = m.members.At(at).next, left-1 {
+			m.point(at, m.pools.At(c.row).free.Head)
+			m.take(at)
+		}
+	}
+}
+
+func (m *Machine) addReservation(id LSN, holder []byte, form shape) (uint32, *reservation) {
+	i, v := m.reservations.add(hashID(id))
+	v.id, v.shape = id, form
+	m.names.set(v.holder[:], holder)
+	m.holderBytes += int64(len(holder))
+	return i, v
 }
 
 // grant starts the hold of a reservation that has taken all of its resources.
@@ -140,27 +118,6 @@ func (m *Machine) grant(i uint32, v *reservation, ttl uint32) {
 	v.state, v.token, v.since, v.until = wire.StateReserved, m.lsn, m.slot, m.slot+Slot(ttl)
 	m.wheel.Add(i, uint64(v.until))
 	m.announce(v, wire.CauseReserved)
-}
-
-// announce brings each of v's resources up to date with what just happened to v.
-func (m *Machine) announce(v *reservation, cause wire.Cause) {
-	for at := v.first; at != 0; at = m.members.At(at).next {
-		r := m.resources.Mut(m.members.At(at).resource)
-		if cause != wire.CauseExtended && cause != wire.CauseTransferred {
-			r.version++
-		}
-		if v.ended() {
-			r.reservation = 0
-		}
-		switch {
-		case r.pool == 0:
-		case cause == wire.CauseReserved:
-			m.pools.Mut(r.pool).held++
-		case v.ended():
-			m.pools.Mut(r.pool).held--
-		}
-		m.emit(cause, r, v)
-	}
 }
 
 func (m *Machine) done(i uint32, v *reservation) Result {

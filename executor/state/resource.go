@@ -2,56 +2,89 @@ package state
 
 import "github.com/allocdb/allocdb/wire"
 
-func (m *Machine) create(name, poolName []byte) Result {
-	if m.findResource(name) != 0 {
+func (m *Machine) create(c *wire.Command) Result {
+	i := m.findResource(c.Name)
+	switch {
+	case i != 0 && !m.resources.At(i).is(isLock):
 		return Result{Code: wire.AlreadyExists}
-	}
-	if m.resources.Len() >= m.limits.Resources {
+	case i == 0 && m.resources.Len() >= m.limits.Resources:
 		return Result{Code: wire.ResourceTableFull}
+	case i == 0:
+		i = m.newResource(c.Name)
 	}
-	var p uint32
-	if len(poolName) > 0 {
-		if p = m.findPool(poolName); p == 0 {
-			p = m.addPool(poolName)
+	r := m.resources.Mut(i)
+	if r.traits &^= isLock; len(c.Pool) > 0 {
+		p := m.findPool(c.Pool)
+		if p == 0 {
+			p = m.addPool(c.Pool)
 		}
+		m.join(r, p)
 	}
-	i, r := m.addResource(name, p, m.lsn)
-	m.resources.index.Insert(hashName(name), i)
-	m.resources.chain.Push(&m.others, i)
+	if c.Capacity != 0 {
+		m.setCapacity(i, c.Capacity)
+	}
 	m.emit(wire.CauseCreated, r, m.holding(r))
 	m.bringIn(i, r)
 	return Result{}
 }
 
-func (m *Machine) drain(name []byte) Result {
-	i := m.findResource(name)
+// makeLock adds a resource that lasts while it is held or waited for; see offer.
+func (m *Machine) makeLock(name []byte) uint32 {
+	i := m.newResource(name)
+	r := m.resources.Mut(i)
+	r.traits |= isLock
+	m.emit(wire.CauseCreated, r, m.holding(r))
+	return i
+}
+
+// findCreated is findResource for the commands that don't see a lock's name.
+func (m *Machine) findCreated(name []byte) uint32 {
+	if i := m.findResource(name); !m.resources.At(i).is(isLock) {
+		return i
+	}
+	return 0
+}
+
+func (m *Machine) resize(name []byte, capacity uint32) Result {
+	i := m.findCreated(name)
 	if i == 0 {
 		return Result{Code: wire.ResourceNotFound}
 	}
-	r := m.resources.Mut(i)
-	if r.drained {
-		return Result{}
-	}
-	earmarked := m.earmarked(r)
-	if r.reservation == 0 {
-		m.unlist(i, r)
-	} else if earmarked {
-		m.takeBack(i, r)
-	}
-	m.setDrained(r, true)
-	m.emit(wire.CauseDrained, r, m.holding(r))
-	if m.rules.passOver() && (earmarked && r.pool != 0 || m.decides(r)) {
-		m.requeue()
+	if r := m.resources.At(i); capacity != m.stockOf(r).capacity() {
+		m.setCapacity(i, capacity)
+		m.emit(wire.CauseResized, r, m.holding(r))
+		m.reprice(r)
+		m.reopen(i)
+		m.serveAll()
 	}
 	return Result{}
 }
 
-func (m *Machine) undrain(name []byte) Result {
-	i := m.findResource(name)
+func (m *Machine) drain(name []byte) Result {
+	i := m.findCreated(name)
 	if i == 0 {
 		return Result{Code: wire.ResourceNotFound}
 	}
-	if r := m.resources.Mut(i); r.drained {
+	r := m.resources.Mut(i)
+	if r.is(isDrained) {
+		return Result{}
+	}
+	earmarked := m.earmarked(r)
+	m.clear(i, r)
+	m.setDrained(r, true)
+	m.relist(i, r)
+	m.emit(wire.CauseDrained, r, m.holding(r))
+	m.unsettled = m.rules.passOver() && (earmarked && r.pool != 0 || m.decides(r))
+	m.serveAll()
+	return Result{}
+}
+
+func (m *Machine) undrain(name []byte) Result {
+	i := m.findCreated(name)
+	if i == 0 {
+		return Result{Code: wire.ResourceNotFound}
+	}
+	if r := m.resources.Mut(i); r.is(isDrained) {
 		m.setDrained(r, false)
 		m.emit(wire.CauseUndrained, r, m.holding(r))
 		m.bringIn(i, r)
@@ -61,14 +94,9 @@ func (m *Machine) undrain(name []byte) Result {
 
 // bringIn passes on a resource that has just been made or undrained.
 func (m *Machine) bringIn(i uint32, r *resource) {
-	if !m.rules.passOver() || !m.decides(r) {
-		m.offer(i)
-		return
-	}
-	if r.grantable() {
-		m.enlist(i, r)
-	}
-	m.requeue()
+	m.unsettled = m.rules.passOver() && m.decides(r)
+	m.reopen(i)
+	m.serveAll()
 }
 
 func (m *Machine) delete(name []byte) Result {
@@ -76,98 +104,69 @@ func (m *Machine) delete(name []byte) Result {
 	if i == 0 {
 		return Result{Code: wire.ResourceNotFound}
 	}
-	r := m.resources.Mut(i)
-	if r.reservation != 0 || r.queue.Len > 0 {
+	r := m.resources.At(i)
+	if s := m.stockOf(r); r.reservation != 0 || s.holders.Len > 0 || s.queue.Len > 0 {
 		return Result{Code: wire.ResourceBusy}
 	}
-	m.emit(wire.CauseDeleted, r, m.holding(r))
-	if r.drained {
-		m.setDrained(r, false)
-	} else {
-		m.unlist(i, r)
-	}
-	p := r.pool
-	m.nameBytes -= int64(len(name) + len(m.poolName(p)))
-	m.names.free(r.name[:])
-	m.resources.drop(&m.others, i)
-	if p != 0 {
-		m.pools.Mut(p).total--
-		m.dropPoolIfUnused(p)
-	}
+	m.remove(i)
 	return Result{}
 }
 
-// addResource leaves it to the caller to index the row and put it on a list.
-func (m *Machine) addResource(name []byte, p uint32, created LSN) (uint32, *resource) {
-	i, r := m.resources.Add()
-	r.created, r.pool = created, p
-	m.names.set(r.name[:], name)
-	m.nameBytes += int64(len(name) + len(m.poolName(p)))
-	m.longestName = max(m.longestName, uint8(len(name)))
-	if p != 0 {
-		m.pools.Mut(p).total++
+// remove drops a resource that nobody holds or waits for.
+func (m *Machine) remove(i uint32) {
+	r := m.resources.Mut(i)
+	m.emit(wire.CauseDeleted, r, m.holding(r))
+	if r.is(isDrained) {
+		m.setDrained(r, false)
 	}
-	return i, r
+	if r.stock != 0 {
+		m.stocks.Remove(r.stock)
+	}
+	p := r.pool
+	m.nameBytes -= int64(int(r.name[0]) + len(m.poolName(p)))
+	m.names.free(r.name[:])
+	if m.resources.drop(m.listOf(r), i); p != 0 {
+		m.pools.Mut(p).total--
+		m.dropPoolIfUnused(p)
+	}
 }
 
-func (m *Machine) addPool(name []byte) uint32 {
-	i, p := m.pools.add(hashName(name))
-	m.names.set(p.name[:], name)
-	m.pools.chain.Push(&m.poolOrder, i)
+func (m *Machine) newResource(name []byte) uint32 {
+	i, _ := m.addResource(name, m.lsn)
+	m.resources.index.Insert(hashName(name), i)
+	m.resources.chain.Push(&m.others, i)
 	return i
 }
 
-func (m *Machine) dropPoolIfUnused(i uint32) {
-	if p := m.pools.At(i); p.total == 0 && p.queue.Len == 0 {
-		m.names.free(p.name[:])
-		m.pools.drop(&m.poolOrder, i)
+// addResource leaves it to the caller to index the row and put it on a list.
+func (m *Machine) addResource(name []byte, created LSN) (uint32, *resource) {
+	i, r := m.resources.Add()
+	r.created = created
+	m.names.set(r.name[:], name)
+	m.nameBytes += int64(len(name))
+	m.longestName = max(m.longestName, uint8(len(name)))
+	return i, r
+}
+
+// join puts a resource that has no pool in pool p.
+func (m *Machine) join(r *resource, p uint32) {
+	r.pool = p
+	m.nameBytes += int64(len(m.poolName(p)))
+	row := m.pools.Mut(p)
+	if row.total++; m.holding(r).state != 0 {
+		row.held++
 	}
 }
 
 func (m *Machine) setDrained(r *resource, drained bool) {
-	r.drained = drained
-	for at := range m.members.chain.All(r.queue) {
-		if w := m.waiters.Mut(m.reservations.At(m.members.At(at).reservation).waiter); drained {
-			w.drained++
-		} else {
-			w.drained--
-		}
+	if r.traits &^= isDrained; drained {
+		r.traits |= isDrained
 	}
-	switch {
-	case r.pool == 0:
-	case drained:
-		m.pools.Mut(r.pool).drained++
-	default:
-		m.pools.Mut(r.pool).drained--
+	for at := range m.members.chain.All(m.stockOf(r).queue) {
+		m.block(m.members.At(at).reservation, drained)
 	}
-}
-
-// enlist puts a grantable resource at the back of its pool's free list.
-func (m *Machine) enlist(i uint32, r *resource) {
 	if r.pool != 0 {
-		m.resources.chain.Remove(&m.others, i)
-		m.resources.chain.Push(&m.pools.Mut(r.pool).free, i)
+		p := m.pools.Mut(r.pool)
+		p.drained = step(p.drained, drained)
 	}
-}
-
-// unlist takes a grantable resource off its pool's free list.
-func (m *Machine) unlist(i uint32, r *resource) {
-	if r.pool != 0 {
-		m.resources.chain.Remove(&m.pools.Mut(r.pool).free, i)
-		m.resources.chain.Push(&m.others, i)
-	}
-}
-
-func (r *resource) grantable() bool { return r.reservation == 0 && !r.drained }
-
-func (m *Machine) earmarked(r *resource) bool {
-	return m.reservations.At(r.reservation).state == wire.StateWaiting
-}
-
-// holding returns the reservation that holds r, or the empty row 0.
-func (m *Machine) holding(r *resource) *reservation {
-	if m.earmarked(r) {
-		return m.reservations.At(0)
-	}
-	return m.reservations.At(r.reservation)
 }

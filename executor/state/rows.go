@@ -8,17 +8,29 @@ import (
 	"github.com/allocdb/allocdb/wire"
 )
 
-// A resource is on its pool's free list if it could be granted now, and on the
-// machine's list of others if not, or if it has no pool. It fills a cache line.
+// A resource is on one of its pool's lists, or else on the machine's list of
+// others. It fills a cache line.
 type resource struct {
 	version     uint64
 	created     LSN
-	reservation uint32     // the one that holds it or, if that one is waiting, has it earmarked
-	pool        uint32     // 0 for none
-	queue       table.List // of the members of waiters that name it, oldest first
-	drained     bool
-	name        [31]byte
+	reservation uint32 // the one that holds it whole or, if that one is waiting, has it marked
+	pool        uint32 // 0 for none
+	stock       uint32 // 0 if it needs none
+	traits      traits
+	name        [35]byte
 }
+
+type traits uint8
+
+const (
+	isDrained traits = 1 << iota
+	onFree
+	onOpen
+	isLock    // nobody has created it
+	isClosing // it is marked, and not empty yet
+)
+
+func (r *resource) is(t traits) bool { return r.traits&t != 0 }
 
 // A reservation is on one list, by its state: waiting, the wheel, held or history.
 type reservation struct {
@@ -30,43 +42,56 @@ type reservation struct {
 	promised Slot   // the last slot that the user was told it has
 	first    uint32 // its first member
 	waiter   uint32 // while waiting
-	count    uint16
+	shape    shape
 	state    wire.State
 	holder   [37]byte // a UUID fits
 }
 
+// shape is a reservation's number of resources, with three flags above it.
+type shape uint16
+
+const (
+	countBits shape = 1<<13 - 1
+	isMixed   shape = 1 << 13 // its members' kinds matter; those of another are as good as whole
+	isReduced shape = 1 << 14 // it has given a part back
+	isEvicted shape = 1 << 15
+)
+
+func (v *reservation) count() uint32 { return uint32(v.shape & countBits) }
+
 func (v *reservation) ended() bool { return v.state >= wire.StateReleased }
 
-// A member ties a reservation to a resource. That of an ended reservation can
-// outlive its resource; see memberOf.
-type member struct {
-	resource, reservation, next uint32
-	nameSize                    uint8 // for SnapshotSize
+// confirmed reports whether v holds its resources without a deadline.
+func (v *reservation) confirmed() bool {
+	return v.state == wire.StateConfirmed || v.state == wire.StateRevoking
 }
 
-// A waiter is the part of a reservation that only a waiting one needs. One that
-// names its resources has all its members from the start, each on its
-// resource's queue. One that waits on a pool is on the pool's queue, and gains
-// a member with each earmark.
+// A member ties a reservation to a resource. That of an ended reservation can
+// outlive its resource; see memberOf. A waiter has all its members from the
+// start: those that name a resource are on its queue, and the rest are its wants'.
+type member struct {
+	resource, reservation, next uint32
+	units                       uint32 // of an amount
+	kind                        wire.ClaimKind
+	size                        uint8 // for SnapshotSize
+	covered                     bool  // a waiter's part that is earmarked
+	beyond                      bool  // a waiter's amount that is not obtainable
+}
+
+// partial reports whether b leaves room for others.
+func (b *member) partial() bool { return b.kind == wire.ClaimAmount || b.kind == wire.ClaimShared }
+
+// A waiter is the part of a reservation that only a waiting one needs.
 type waiter struct {
 	reservation uint32
 	operation   uint32
-	pool        uint32
+	wants       uint32 // the first
 	ttl         uint32
-	earmarks    uint32
-	last        uint32 // its last member
-	drained     uint32 // of the resources that it names
+	earmarks    uint32 // members that are ripe or covered
+	blocked     uint32 // members that are drained, and those that are beyond
 	away        bool   // its caller is known to have gone
+	listed      bool   // it is on the list of the complete
 }
-
-type pool struct {
-	free                 table.List // of resources, longest free first
-	queue                table.List // of waiters, oldest first
-	total, held, drained uint32
-	name                 [36]byte
-}
-
-func (p *pool) usable() uint32 { return p.total - p.drained }
 
 // An operation is on the machine's list, oldest first, unless its code is
 // Waiting: then its retry window has not started.

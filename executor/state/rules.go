@@ -15,7 +15,7 @@ type Rules uint16
 const (
 	firstRules Rules = 1
 	// LatestRules is the highest version that this package applies.
-	LatestRules Rules = 2
+	LatestRules Rules = 3
 )
 
 // users: a reservation has one user at a time.
@@ -26,6 +26,14 @@ func (r Rules) passOver() bool { return r >= 2 }
 
 // roomForHolders: holders go on when the operation table is full.
 func (r Rules) roomForHolders() bool { return r >= 2 }
+
+// claims: there are capacities, claims other than whole ones, locks, partial releases and evictions.
+func (r Rules) claims() bool { return r >= 3 }
+
+// know reports whether these rules have a client's command.
+func (r Rules) know(c *wire.Command) bool {
+	return r.claims() || c.Kind < wire.ReserveClaims && c.Capacity == 0 && (r.users() || c.User == 0)
+}
 
 // Rules are those in force.
 func (m *Machine) Rules() Rules { return m.rules }
@@ -48,7 +56,8 @@ func (m *Machine) setRules(to Rules) (Result, error) {
 	if m.rules = to; !from.passOver() {
 		// Nothing says who is still there, so nobody is granted until they show it.
 		m.away(everyWaiter)
-		m.requeue()
+		m.unsettled = true
+		m.serveAll()
 	}
 	return Result{}, nil
 }

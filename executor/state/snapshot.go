@@ -20,9 +20,10 @@ import (
 // pieceWork bounds the steps in one piece, for stretches of the wheel that are empty.
 const pieceWork = 16 << 10
 
+// A resource's record has these of its traits, and flagCounted if a capacity follows.
 const (
-	flagDrained = 1 << iota
-	flagFree    // on its pool's free list
+	storedTraits        = isDrained | onFree | onOpen | isLock
+	flagCounted  traits = 16
 )
 
 // Snapshot encodes the state as it was at one moment, a piece at a time, while
@@ -31,7 +32,8 @@ type Snapshot struct {
 	m     *Machine
 	root  root // as it was; each list is used up as it is written
 	hand  wheel.Hand
-	pools table.List // those whose free lists are still to be written
+	pools table.List // those whose lists are still to be written
+	open  table.List // of the pool whose free list is being written
 	head  []byte
 	stage stage
 	list  table.List // what is left of the list being written
@@ -42,7 +44,7 @@ type stage int
 const (
 	stageHead stage = iota
 	stagePools
-	stageFree
+	stagePooled
 	stageOthers
 	stageWaiting
 	stageOverdue
@@ -53,11 +55,11 @@ const (
 	stageDone
 )
 
-func (m *Machine) freezers() [14]table.Freezer {
+func (m *Machine) freezers() [15]table.Freezer {
 	return [...]table.Freezer{
 		&m.resources, &m.resources.chain, &m.reservations, &m.reservations.chain,
 		&m.operations, &m.operations.chain, &m.pools, &m.pools.chain,
-		&m.members, &m.members.chain, &m.waiters, &m.waiters.chain, &m.names.long, m.wheel.Freezer(),
+		&m.members, &m.members.chain, &m.waiters, &m.wants, &m.stocks, &m.names.long, m.wheel.Freezer(),
 	}
 }
 
@@ -134,8 +136,11 @@ func (s *Snapshot) Append(b []byte, size int) (_ []byte, done bool) {
 func (s *Snapshot) nextList() {
 	var more bool
 	switch {
-	case s.stage == stageFree && s.pools.Len > 0:
-		s.list, more = s.m.pools.Was(s.m.pools.chain.PopWas(&s.pools)).free, true
+	case s.stage == stagePooled && s.open.Len > 0:
+		s.list, s.open, more = s.open, table.List{}, true
+	case s.stage == stagePooled && s.pools.Len > 0:
+		p := s.m.pools.Was(s.m.pools.chain.PopWas(&s.pools))
+		s.list, s.open, more = p.free, p.open, true
 	case s.stage == stageWheel:
 		s.list, more = s.m.wheel.NextWas(&s.hand)
 	}
@@ -152,33 +157,29 @@ func (s *Snapshot) nextList() {
 func (s *Snapshot) poolName(i uint32) []byte { return s.m.names.was(s.m.pools.Was(i).name[:]) }
 
 func (s *Snapshot) appendResource(b []byte, r *resource) []byte {
-	var flags byte
-	if r.drained {
-		flags |= flagDrained
-	}
-	if s.stage == stageFree {
-		flags |= flagFree
+	flags, capacity := r.traits&storedTraits, s.m.stocks.Was(r.stock).capacity()
+	if capacity > 1 {
+		flags |= flagCounted
 	}
 	b = wire.AppendName(wire.AppendName(b, s.m.names.was(r.name[:])), s.poolName(r.pool))
-	return appendNumbers(append(b, flags), r.version, uint64(r.created))
+	if b = appendNumbers(append(b, byte(flags)), r.version, uint64(r.created)); capacity > 1 {
+		b = appendNumbers(b, uint64(capacity))
+	}
+	return b
 }
 
 func (s *Snapshot) appendReservation(b []byte, i uint32) []byte {
 	m := s.m
 	v := m.reservations.Was(i)
-	var members uint64
-	for at := v.first; at != 0; at = m.members.Was(at).next {
+	// A plain waiter on a pool lists only its earmarks, which come first.
+	members := uint64(0)
+	for at := v.first; at != 0 && (v.waiter == 0 || v.shape&isMixed != 0 || m.members.Was(at).resource != 0); at = m.members.Was(at).next {
 		members++
 	}
 	b = wire.AppendName(append(b, byte(v.state)), m.names.was(v.holder[:]))
-	b = appendNumbers(b, uint64(v.id), uint64(v.token), uint64(v.until), uint64(v.since), uint64(v.count), members)
-	for at := v.first; at != 0; at = m.members.Was(at).next {
-		r := m.resources.Was(m.members.Was(at).resource)
-		var name []byte
-		if r.memberOf(v) {
-			name = m.names.was(r.name[:])
-		}
-		b = append(wire.AppendName(b, name), flag(name != nil && r.reservation == i))
+	b = appendNumbers(b, uint64(v.id), uint64(v.token), uint64(v.until), uint64(v.since), uint64(v.shape), members)
+	for at := v.first; members > 0; at, members = m.members.Was(at).next, members-1 {
+		b = s.appendMember(b, v, at)
 	}
 	if s.root.rules.users() {
 		if b = appendNumbers(b, v.user); v.user != 0 {
@@ -187,15 +188,50 @@ func (s *Snapshot) appendReservation(b []byte, i uint32) []byte {
 	}
 	if v.waiter != 0 {
 		w := m.waiters.Was(v.waiter)
-		b = appendNumbers(wire.AppendName(b, s.poolName(w.pool)), uint64(w.ttl))
+		b = appendNumbers(s.appendWants(b, v, w), uint64(w.ttl))
 		if b = appendOperation(b, m.operations.Was(w.operation)); s.root.rules.passOver() {
-			b = append(b, flag(w.away))
+			b = append(b, bit(w.away))
 		}
 	}
 	return b
 }
 
-func flag(set bool) byte {
+func (s *Snapshot) appendMember(b []byte, v *reservation, at uint32) []byte {
+	m := s.m
+	row := m.members.Was(at)
+	r := m.resources.Was(row.resource)
+	var name []byte
+	if r.memberOf(v) {
+		name = m.names.was(r.name[:])
+	}
+	holdsPart := row.partial() && v.waiter == 0 && !v.ended()
+	b = append(wire.AppendName(b, name), bit(name != nil && r.reservation == row.reservation || row.covered || holdsPart))
+	if v.shape&isMixed != 0 {
+		b = appendNumbers(append(b, byte(row.kind)), uint64(row.units))
+	}
+	if !holdsPart {
+		return b
+	}
+	// The order of a resource's holders is the one that no list of records implies.
+	var before LSN
+	if m.stocks.Was(r.stock).holders.Head != at {
+		before = m.reservations.Was(m.members.Was(m.members.chain.BeforeWas(at)).reservation).id
+	}
+	return appendNumbers(b, uint64(before))
+}
+
+func (s *Snapshot) appendWants(b []byte, v *reservation, w *waiter) []byte {
+	if v.shape&isMixed == 0 {
+		return wire.AppendName(b, s.poolName(s.m.wants.Was(w.wants).pool))
+	}
+	for q := w.wants; q != 0; q = s.m.wants.Was(q).next {
+		row := s.m.wants.Was(q)
+		b = appendNumbers(wire.AppendName(b, s.poolName(row.pool)), uint64(row.count))
+	}
+	return append(b, 0)
+}
+
+func bit(set bool) byte {
 	if set {
 		return 1
 	}
@@ -230,18 +266,18 @@ func (m *Machine) Encode(w io.Writer) error {
 }
 
 // SnapshotSize is never below the size of the encoding. It also covers the
-// members that waiters on pools have yet to gain, which takes no client's write.
+// resources that waiters on pools have yet to gain, which takes no client's write.
 func (m *Machine) SnapshotSize() int64 {
 	size := func(most uint64) int64 { return int64(bits.Len64(most|1)+6) / 7 }
-	// A command can change a resource twice, by a release and the grant that follows.
+	// A command changes a resource once, and a request once more when it is granted.
 	lsn, version := size(uint64(m.lsn)), size(2*uint64(m.lsn))
 	slot := size(uint64(m.slot) + max(uint64(m.limits.WaitSlots), uint64(maxTTL/time.Millisecond)))
-	const head, name, count, user = 256, 1 + wire.MaxName, 2, binary.MaxVarintLen64
+	const head, name, count, capacity, user = 256, 1 + wire.MaxName, 2, 5, binary.MaxVarintLen64
 	return head + m.nameBytes + m.holderBytes + m.memberBytes +
 		int64(m.pools.Len())*name +
-		int64(m.resources.Len())*(3+version+lsn) +
-		int64(m.reservations.Len())*(2+2*lsn+3*slot+2*count+user) +
-		int64(m.membersUsed)*2 + int64(m.membersUsed-m.members.Len())*int64(m.longestName) +
-		int64(m.waiters.Len())*(name+slot+1) +
+		int64(m.resources.Len())*(3+version+lsn) + int64(m.stocks.Len())*capacity +
+		int64(m.reservations.Len())*(3+2*lsn+3*slot+2*count+user) +
+		int64(m.members.Len())*2 + int64(m.wanted)*int64(m.longestName) +
+		int64(m.waiters.Len())*(count+slot+1) + int64(m.wants.Len())*(name+count) +
 		int64(m.operations.Len())*(25+2*slot+lsn+count)
 }

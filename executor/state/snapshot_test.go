@@ -205,7 +205,7 @@ func TestCheckFindsDamage(t *testing.T) {
 		"a deadline moves":           func(m *Machine) { hold(m).until += 100 },
 		"a token from the future":    func(m *Machine) { hold(m).token = m.lsn + 1 },
 		"a watermark in the future":  func(m *Machine) { m.watermark = m.lsn + 1 },
-		"a member is lost":           func(m *Machine) { m.membersUsed-- },
+		"a member is lost":           func(m *Machine) { m.members.Add() },
 		"a pool miscounts":           func(m *Machine) { m.pools.Mut(m.poolOrder.Head).held++ },
 		"waiters change places":      func(m *Machine) { m.waiting.Head = m.reservations.chain.Back(m.waiting) },
 		"an operation changes id":    func(m *Machine) { m.operations.Mut(m.recorded.Head).id[9]++ },

@@ -90,6 +90,18 @@ func (p *player) play(words []string) string {
 			return fmt.Sprintf("%v %s", v.State, v.Holder)
 		}
 		return fmt.Sprintf("%v %s token=%d deadline=%d %v", v.State, v.Holder, v.Token, v.Deadline, split(v.Names))
+	case "get-counts":
+		var r wire.Resource
+		if code := p.m.Resource([]byte(words[1]), &r); code != wire.OK {
+			return code.String()
+		}
+		n := r.Counts.OrPlain(r.State)
+		return fmt.Sprintf("%v used=%d/%d holders=%d oldest=%d", r.State, n.Used, n.Capacity, n.Holders, r.ReservationID) +
+			map[bool]string{true: " lock"}[r.Lock]
+	case "get-claims":
+		var v wire.Reservation
+		p.m.Reservation(LSN(p.number(words[1])), &v)
+		return fmt.Sprintf("%v token=%d %s", v.State, v.Token, showClaims(v.Claims)) + map[bool]string{true: " evicted"}[v.Evicted]
 	case "get-pool":
 		var v wire.Pool
 		if code := p.m.Pool([]byte(words[1]), &v); code != wire.OK {
@@ -136,7 +148,7 @@ func keyID(key string) wire.OperationID {
 	return wire.OperationID(sum[:])
 }
 
-// command reads a command's words, which may end in wait=N, user=N, first=SLOT and ack=KEY.
+// command reads a command's words, which may end in wait=N, user=N, capacity=N, first=SLOT and ack=KEY.
 func (p *player) command(key string, slot uint64, words []string) *wire.Command {
 	c := &wire.Command{Operation: keyID(key), FirstSlot: slot}
 	for c.Kind.String() != words[0] {
@@ -151,6 +163,8 @@ func (p *player) command(key string, slot uint64, words []string) *wire.Command 
 			c.Wait = uint32(p.number(value))
 		case "user":
 			c.User = p.number(value)
+		case "capacity":
+			c.Capacity = uint32(p.number(value))
 		case "first":
 			c.FirstSlot = p.number(value)
 		case "ack":
@@ -162,7 +176,7 @@ func (p *player) command(key string, slot uint64, words []string) *wire.Command 
 	args = append(args, "", "", "")
 	switch c.Kind {
 	case wire.Acknowledge:
-	case wire.Create, wire.Drain, wire.Undrain, wire.Delete:
+	case wire.Create, wire.Drain, wire.Undrain, wire.Delete, wire.Resize:
 		c.Name, c.Pool = []byte(args[0]), []byte(args[1])
 	case wire.Reserve:
 		for name := range strings.SplitSeq(args[0], ",") {
@@ -172,6 +186,12 @@ func (p *player) command(key string, slot uint64, words []string) *wire.Command 
 	case wire.ReserveAny:
 		c.Pool, c.Count = []byte(args[0]), uint16(p.number(args[1]))
 		c.Holder, c.TTL = []byte(args[2]), uint32(p.number(args[3]))
+	case wire.ReserveClaims, wire.Lock:
+		c.Claims, c.Holder, c.TTL = p.claims(args[0]), []byte(args[1]), uint32(p.number(args[2]))
+		c.Count = uint16(c.Claims.Len())
+	case wire.ReleasePart:
+		c.ID, c.Holder, c.Claims = p.number(args[0]), []byte(args[1]), p.claims(args[2])
+		c.Count = uint16(c.Claims.Len())
 	case wire.Expire:
 		c.ID, c.Deadline = p.number(args[0]), p.number(args[1])
 	case wire.SetRules:
@@ -182,6 +202,34 @@ func (p *player) command(key string, slot uint64, words []string) *wire.Command 
 		c.ID, c.Holder, c.To = p.number(args[0]), []byte(args[1]), []byte(args[2])
 	}
 	return c
+}
+
+// claims reads a list such as seat,tickets:4,schema:shared,@gpus:2.
+func (p *player) claims(list string) (claims wire.Claims) {
+	for word := range strings.SplitSeq(list, ",") {
+		switch name, amount, _ := strings.Cut(word, ":"); {
+		case amount == "":
+			claims = wire.AppendClaim(claims, wire.ClaimWhole, 0, name)
+		case amount == "shared":
+			claims = wire.AppendClaim(claims, wire.ClaimShared, 0, name)
+		case name[0] == '@':
+			claims = wire.AppendClaim(claims, wire.ClaimAny, uint32(p.number(amount)), name[1:])
+		default:
+			claims = wire.AppendClaim(claims, wire.ClaimAmount, uint32(p.number(amount)), name)
+		}
+	}
+	return claims
+}
+
+// showClaims is the reverse of claims, with a + before what a pool gave.
+func showClaims(claims wire.Claims) string {
+	var words []string
+	for len(claims) > 0 {
+		var c wire.Claim
+		c, claims = claims.Next()
+		words = append(words, fmt.Sprintf([...]string{"%[1]s", "%s:%d", "%[1]s:shared", "@%s:%d", "+%[1]s"}[c.Kind], c.Name, c.Amount))
+	}
+	return strings.Join(words, ",")
 }
 
 // apply sends c through its encoding, as the executor does.

@@ -9,7 +9,7 @@ import "github.com/allocdb/allocdb/wire"
 func (m *Machine) enter(c *wire.Command) Result {
 	i, v, code := m.heldBy(c)
 	displaces := v.usedByOther(c.User)
-	switch code = needs(wire.StateReserved, v, code); {
+	switch code = needs(wire.StateReserved, v, keeps(v, code)); {
 	case code != wire.OK:
 	case !m.ttlInRange(c.TTL):
 		code = wire.TTLOutOfRange

@@ -2,37 +2,82 @@ package state
 
 import "github.com/allocdb/allocdb/wire"
 
-// enqueue makes v, whose members are in place, the youngest waiter.
+func (m *Machine) waiterOf(i uint32) *waiter { return m.waiters.At(m.reservations.At(i).waiter) }
+
+// wait queues the reservation that has just been made of m.claims.
+func (m *Machine) wait(c *wire.Command, i uint32, v *reservation) {
+	v.since, v.until = m.slot, m.slot+Slot(c.Wait)
+	m.enqueue(v, waiter{reservation: i, ttl: c.TTL})
+	var last uint32
+	for _, claim := range m.claims {
+		if claim.kind == wire.ClaimAny {
+			last = m.addWant(v, last, claim.row, claim.member, claim.amount)
+		}
+	}
+	m.gather(i)
+}
+
+// enqueue makes v, whose members are in place, the youngest waiter. It has no wants yet.
 func (m *Machine) enqueue(v *reservation, w waiter) {
+	for at := v.first; at != 0; at = m.members.At(at).next {
+		b := m.members.Mut(at)
+		if b.kind == wire.ClaimPicked {
+			continue
+		}
+		r, s := m.resources.At(b.resource), m.stockFor(b.resource)
+		if m.members.chain.Push(&s.queue, at); r.is(isDrained) {
+			w.blocked++
+		}
+		if b.beyond = b.units > m.obtainable(r); b.beyond {
+			w.blocked++
+		}
+		s.largest = max(s.largest, b.units)
+		s.tally(b, true)
+	}
 	var row *waiter
 	v.state = wire.StateWaiting
 	v.waiter, row = m.waiters.Add()
 	*row = w
 	m.reservations.chain.Push(&m.waiting, w.reservation)
-	if w.pool != 0 {
-		m.waiters.chain.Push(&m.pools.Mut(w.pool).queue, v.waiter)
-		return
+}
+
+// tally counts a member that isn't covered into the queue, or out of it.
+func (s *stock) tally(b *member, in bool) {
+	if b.partial() {
+		s.parts = step(s.parts, in)
 	}
-	for at := v.first; at != 0; at = m.members.At(at).next {
-		r := m.resources.Mut(m.members.At(at).resource)
-		if m.members.chain.Push(&r.queue, at); r.drained {
-			row.drained++
-		}
+	if b.kind == wire.ClaimShared {
+		s.readers = step(s.readers, in)
+	}
+	if b.beyond {
+		s.beyond = step(s.beyond, in)
+	}
+	if s.parts == 0 {
+		s.largest, s.short = 0, false
 	}
 }
 
-// dequeue takes v off every queue. It returns what the waiter was.
+// dequeue takes v off every queue, and leaves its marks. It returns what the waiter was.
 func (m *Machine) dequeue(v *reservation) waiter {
-	w := *m.waiters.At(v.waiter)
-	m.reservations.chain.Remove(&m.waiting, w.reservation)
-	if w.pool != 0 {
-		m.waiters.chain.Remove(&m.pools.Mut(w.pool).queue, v.waiter)
-		m.dropPoolIfUnused(w.pool)
-	} else {
-		for at := v.first; at != 0; at = m.members.At(at).next {
-			m.members.chain.Remove(&m.resources.Mut(m.members.At(at).resource).queue, at)
+	for at := v.first; at != 0; at = m.members.At(at).next {
+		b := m.members.Mut(at)
+		if b.kind == wire.ClaimPicked {
+			continue
 		}
+		if b.covered {
+			m.uncover(at)
+		}
+		s := m.stockFor(b.resource)
+		m.members.chain.Remove(&s.queue, at)
+		s.tally(b, false)
+		b.beyond = false
+		m.tidy(b.resource)
 	}
+	w := *m.waiters.At(v.waiter)
+	for q := w.wants; q != 0; {
+		q = m.removeWant(q)
+	}
+	m.reservations.chain.Remove(&m.waiting, w.reservation)
 	m.waiters.Remove(v.waiter)
 	v.waiter = 0
 	return w
@@ -40,17 +85,21 @@ func (m *Machine) dequeue(v *reservation) waiter {
 
 // ready reports whether a waiter is to be granted now.
 func (m *Machine) ready(v *reservation, w *waiter) bool {
-	return w.earmarks == uint32(v.count) && (!m.rules.passOver() || !w.away && m.slot <= v.until)
+	return w.earmarks == v.count() && (!m.rules.passOver() || !w.away && m.slot <= v.until)
 }
 
 // serve grants waiter i if it is ready.
-func (m *Machine) serve(i uint32, v *reservation) {
-	ticket := Ticket(v.waiter)
-	if !m.ready(v, m.waiters.At(v.waiter)) {
+func (m *Machine) serve(i uint32) {
+	if !m.ready(m.reservations.At(i), m.waiterOf(i)) {
 		return
 	}
-	// The limit on one deadline's holds doesn't apply here: there is no request to refuse.
+	v := m.reservations.Mut(i)
+	ticket := Ticket(v.waiter)
 	served := m.dequeue(v)
+	for at := v.first; at != 0; at = m.members.At(at).next {
+		m.take(at)
+	}
+	// The limit on one deadline's holds doesn't apply here: there is no request to refuse.
 	m.grant(i, v, served.ttl)
 	m.settle(served.operation, wire.OK, v.until)
 	m.waitEnded(ticket, v)
@@ -60,19 +109,18 @@ func (m *Machine) serve(i uint32, v *reservation) {
 func (m *Machine) endWait(i uint32, state wire.State) {
 	v := m.reservations.Mut(i)
 	ticket := Ticket(v.waiter)
+	var freed []uint32
+	if m.viable(i) {
+		freed = m.giveUp(i)
+	}
 	w := m.dequeue(v)
+	m.dropMembers(v, func(b *member) bool { return b.kind == wire.ClaimPicked })
 	m.end(i, v, state)
 	m.settle(w.operation, v.waitResult(), 0)
-	for at := v.first; at != 0; at = m.members.At(at).next {
-		if ri := m.members.At(at).resource; m.resources.At(ri).reservation == i {
-			m.resources.Mut(ri).reservation = 0
-			m.offer(ri)
-		}
+	for _, ri := range freed {
+		m.offer(ri)
 	}
-	if w.pool != 0 {
-		m.dropMembers(v)
-		m.membersUsed -= uint32(v.count)
-	}
+	m.serveAll()
 	m.waitEnded(ticket, v)
 }
 
@@ -136,11 +184,10 @@ func (m *Machine) away(id LSN) Result {
 
 func (m *Machine) back(id LSN) Result {
 	i, _ := m.findReservation(id)
-	if !m.waiters.At(m.reservations.At(i).waiter).away {
+	if !m.waiterOf(i).away {
 		return Result{Code: wire.Noop}
 	}
-	v := m.reservations.Mut(i)
-	m.waiters.Mut(v.waiter).away = false
-	m.serve(i, v)
+	m.waiters.Mut(m.reservations.At(i).waiter).away = false
+	m.serve(i)
 	return Result{}
 }

@@ -22,6 +22,9 @@ func (m *Machine) Warm(commands []wire.Command) {
 		case len(c.Names) > 0:
 			first, _ := c.Names.Next()
 			names = append(names, hashName(first))
+		case len(c.Claims) > 0:
+			first, _ := c.Claims.Next()
+			names = append(names, hashName(first.Name))
 		case len(c.Name) > 0:
 			names = append(names, hashName(c.Name))
 		}

@@ -8,7 +8,7 @@ const (
 )
 
 // counted is a table that counts the visits to its rows. Whatever in a command
-// grows with a bundle or a queue goes through the members or the waiters.
+// grows with a bundle or a queue goes through the members, waiters or wants.
 type counted[T any] struct {
 	chained[T]
 	visits int
@@ -22,7 +22,7 @@ func (t *counted[T]) At(i uint32) *T {
 
 // TakeWork returns the work done since it was last called, beyond what any command or read takes.
 func (m *Machine) TakeWork() int {
-	work := m.work + m.members.visits + m.waiters.visits
-	m.work, m.members.visits, m.waiters.visits = 0, 0, 0
+	work := m.work + m.members.visits + m.waiters.visits + m.wants.visits
+	m.work, m.members.visits, m.waiters.visits, m.wants.visits = 0, 0, 0, 0
 	return work
 }

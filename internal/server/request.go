@@ -3,6 +3,7 @@ package server
 import (
 	"encoding/json"
 	"fmt"
+	"math"
 
 	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/wire"
@@ -51,11 +52,23 @@ func (c *conn) write(id uint32, kind wire.Kind, body []byte) {
 		c.fail(id, kind, wire.InvalidRequest, err.Error())
 		return
 	}
-	r := c.request(id, kind, c.command.Count)
+	r := c.request(id, kind, resourcesAsked(&c.command))
 	// Charged by its size as well, large writes from one client can't take the whole queue.
 	r.Cost = max(r.Cost, 2*uint32(len(body)))
 	c.queued(r, kind, c.exec.Submit(r, body))
 	c.work |= wrote
+}
+
+// resourcesAsked counts those that a command names, and those that it wants from pools.
+func resourcesAsked(c *wire.Command) uint16 {
+	count := uint64(c.Count)
+	for rest := c.Claims; len(rest) > 0; {
+		var claim wire.Claim
+		if claim, rest = rest.Next(); claim.Kind == wire.ClaimAny {
+			count += uint64(claim.Amount) - 1
+		}
+	}
+	return uint16(min(count, math.MaxUint16))
 }
 
 func (c *conn) ask(id uint32, kind wire.Kind, body []byte) {

@@ -86,6 +86,9 @@ func (c *Chain) PopWas(l *List) uint32 {
 	return i
 }
 
+// BeforeWas returns the row that came before row i at the Freeze.
+func (c *Chain) BeforeWas(i uint32) uint32 { return c.Was(i).prev }
+
 // Intact reports whether l is a circle of l.Len rows, linked both ways.
 func (c *Chain) Intact(l List) bool {
 	i := l.Head
