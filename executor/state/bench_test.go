@@ -138,8 +138,8 @@ func inTurns(b *testing.B, drivers [2]*driver, cycle func(*driver)) {
 }
 
 // BenchmarkManyHolders reports the cost of a claim on a resource with 100,000
-// holders over that on one with 10. Each cycle takes a unit and confirms it,
-// and a holder drawn at random gives one back.
+// holders over that on one with 10. Each cycle takes a unit, confirms it and gives
+// one back: the same unit, or that of a holder drawn at random, whose rows are cold.
 func BenchmarkManyHolders(b *testing.B) {
 	drivers, holders := [2]*driver{newDriver(b, 1), newDriver(b, 1)}, map[*driver][]uint64{}
 	name, rng := fmt.Appendf(nil, "gpu-%020d", 0), rand.New(rand.NewPCG(1, 1))
@@ -155,11 +155,14 @@ func BenchmarkManyHolders(b *testing.B) {
 			holders[d] = append(holders[d], buy(d))
 		}
 	}
-	inTurns(b, drivers, func(d *driver) {
-		ids := holders[d]
-		leaver := &ids[rng.IntN(len(ids))]
-		d.do(wire.OK, wire.Command{Kind: wire.Release, ID: *leaver, Holder: job})
-		*leaver = buy(d)
+	release := func(d *driver, id uint64) { d.do(wire.OK, wire.Command{Kind: wire.Release, ID: id, Holder: job}) }
+	b.Run("same", func(b *testing.B) { inTurns(b, drivers, func(d *driver) { release(d, buy(d)) }) })
+	b.Run("random", func(b *testing.B) {
+		inTurns(b, drivers, func(d *driver) {
+			leaver := &holders[d][rng.IntN(len(holders[d]))]
+			release(d, *leaver)
+			*leaver = buy(d)
+		})
 	})
 }
 

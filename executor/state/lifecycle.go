@@ -57,7 +57,7 @@ func (m *Machine) confirm(c *wire.Command) Result {
 	m.reservations.chain.Push(&m.held, i)
 	v.state, v.until = wire.StateConfirmed, 0
 	m.announce(v, wire.CauseConfirmed)
-	for at := v.first; at != 0; at = m.members.At(at).next {
+	for at := v.first; at != 0 && m.stocks.Len() > 0; at = m.members.At(at).next {
 		m.sell(m.members.At(at))
 	}
 	m.serveAll()

@@ -292,12 +292,18 @@ func (m *Machine) emit(cause wire.Cause, r *resource, v *reservation) {
 	if m.observer == nil {
 		return
 	}
-	e, oldest := &m.event, m.holding(r)
-	e.Cause, e.State, e.Version = cause, max(oldest.state, wire.StateAvailable), r.version
-	if e.Counts = m.counts(r); e.Counts.Capacity != 0 {
-		e.Oldest = wire.Holding{ID: uint64(oldest.id), Token: uint64(oldest.token), Holder: m.names.get(oldest.holder[:])}
-	} else if e.Oldest.ID != 0 {
-		e.Oldest = wire.Holding{}
+	e := &m.event
+	e.Cause, e.State, e.Version = cause, wire.StateAvailable, r.version
+	if e.Counts.Capacity != 0 {
+		e.Counts, e.Oldest = wire.Counts{}, wire.Holding{}
+	}
+	if r.stock != 0 {
+		oldest := m.holding(r)
+		if e.State, e.Counts = max(oldest.state, wire.StateAvailable), m.counts(r); e.Counts.Capacity != 0 {
+			e.Oldest = wire.Holding{ID: uint64(oldest.id), Token: uint64(oldest.token), Holder: m.names.get(oldest.holder[:])}
+		}
+	} else if r.reservation != 0 && v.state != 0 {
+		e.State = v.state // a resource without a stock has no other holder
 	}
 	e.ReservationID, e.Token = uint64(v.id), uint64(v.token)
 	e.Name, e.Pool, e.Holder = m.names.get(r.name[:]), m.poolName(r.pool), m.names.get(v.holder[:])

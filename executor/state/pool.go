@@ -52,6 +52,12 @@ func (m *Machine) listOf(r *resource) *table.List {
 
 // relist moves a resource to the list that it belongs on, unless it is there.
 func (m *Machine) relist(ri uint32, r *resource) {
+	if r.pool != 0 {
+		m.relistInPool(ri, r)
+	}
+}
+
+func (m *Machine) relistInPool(ri uint32, r *resource) {
 	if to := m.place(r); to != r.traits&(onFree|onOpen) {
 		// Holders with a deadline will leave, which can't be said of a waiter or a sale.
 		s := m.stockOf(r)

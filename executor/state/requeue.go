@@ -13,6 +13,12 @@ import (
 // serveAll ends a command's changes to the queues. Nobody is granted until all
 // earmarks are settled, or one that an older waiter is owed could be among theirs.
 func (m *Machine) serveAll() {
+	if m.unsettled || m.complete.Len > 0 {
+		m.serveComplete()
+	}
+}
+
+func (m *Machine) serveComplete() {
 	if m.unsettled {
 		m.unsettled = false
 		m.requeue()
