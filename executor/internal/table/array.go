@@ -82,6 +82,7 @@ func (a *Array[T]) Prepare(top uint32) (ready bool, err error) {
 			u.where.release()
 			return false, err
 		}
+		u.old.spreadFaults() // it is filled in order, so huge pages would gain little
 		a.next = u
 	}
 	u := a.next

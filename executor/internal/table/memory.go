@@ -18,6 +18,9 @@ var ErrMemory = errors.New("can't reserve memory")
 // heapLimit is the size below which a mapping isn't worth its system calls.
 const heapLimit = 64 << 10
 
+// smallStart is how much of each table stays on small pages, so that a small store stays small.
+const smallStart = 2 << 20
+
 // region is zeroed memory for rows of a pointer-free type.
 type region[T any] struct {
 	rows   []T
@@ -38,7 +41,7 @@ func allocate[T any](n int) (region[T], error) {
 	if err != nil {
 		return region[T]{}, fmt.Errorf("%w for a table of %d MiB: %w", ErrMemory, size>>20, err)
 	}
-	advise(mapped)
+	advise(mapped, smallStart)
 	return region[T]{rows: unsafe.Slice((*T)(unsafe.Pointer(&mapped[0])), n), mapped: mapped}, nil
 }
 
@@ -55,6 +58,14 @@ func (r *region[T]) grow(n, used int) error {
 	r.release()
 	*r = bigger
 	return nil
+}
+
+// spreadFaults keeps all of a region on small pages. The first touch of a huge
+// one can take 5 ms in a virtual machine, and every command waits for it.
+func (r *region[T]) spreadFaults() {
+	if r.mapped != nil {
+		advise(r.mapped, len(r.mapped))
+	}
 }
 
 func (r *region[T]) release() {

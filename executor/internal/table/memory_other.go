@@ -2,4 +2,4 @@
 
 package table
 
-func advise([]byte) {}
+func advise([]byte, int) {}
