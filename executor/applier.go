@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/allocdb/allocdb/executor/internal/feed"
 	"github.com/allocdb/allocdb/executor/internal/journal"
 	"github.com/allocdb/allocdb/executor/internal/park"
 	"github.com/allocdb/allocdb/executor/internal/replica"
@@ -33,7 +34,7 @@ type applier struct {
 	parker  *park.Thread
 	mailbox mailbox
 
-	events events
+	events feed.Log
 	out    outbox
 	leader *leader // nil while following
 
@@ -43,11 +44,11 @@ type applier struct {
 	brisk          bool          // single commands are following each other closely
 }
 
-func (a *applier) start(watchEvents int) {
+func (a *applier) start(watchEvents, watchers int) error {
 	a.out = outbox{replica: a.Replica, stats: a.stats, dirty: make([]*Session, 0, 1024)}
-	a.events.init(watchEvents, a.Machine.LSN())
 	a.Machine.Observe(a)
 	a.stamped = a.local.Boot()
+	return a.events.Init(watchEvents, watchers, uint64(a.Machine.LSN()))
 }
 
 func (a *applier) step() bool {
@@ -135,7 +136,7 @@ func (a *applier) applyEntry(b *batch, to replica.Answerer) {
 }
 
 // Changed records an event.
-func (a *applier) Changed(e *wire.Event) { a.events.add(e) }
+func (a *applier) Changed(e *wire.Event) { a.events.Add(e) }
 
 // WaitEnded pushes the news to those who await it.
 func (a *applier) WaitEnded(ticket state.Ticket, id state.LSN) {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/allocdb/allocdb/executor/internal/feed"
 	"github.com/allocdb/allocdb/executor/internal/journal"
 	"github.com/allocdb/allocdb/executor/internal/park"
 	"github.com/allocdb/allocdb/executor/internal/replica"
@@ -38,7 +39,7 @@ type Config struct {
 
 	// These have no flag. A simulation makes them small, to start fast and to overflow them.
 	QueryQueue    int // in cells
-	WatchEvents   int // kept for watchers; a power of two, at least 8
+	WatchEvents   int // kept for watchers, beside their feeds; a power of two, at least 8
 	ReadInterval  int // the work, in units of about 10 ns, after which a batch pauses for reads
 	SnapshotPiece int // the most bytes of a snapshot that the applier encodes between two batches
 
@@ -127,8 +128,8 @@ func (c *Config) maxCommand() int {
 func (c *Config) Memory() int64 {
 	cells := 2 * int64(c.SubmissionQueue+c.CommandBytes/ring.CellSize+c.QueryQueue+c.ExpirationsPerTick)
 	frames := int64(journal.Depth+2) * int64(log.MaxPayload(c.SegmentSize)+32*c.BatchSize)
-	return c.Limits.Memory() + cells*(ring.CellSize+48) + frames + (eventRoom+8)*int64(c.WatchEvents) +
-		128*int64(c.Limits.Waiters) + 512*int64(c.Watchers)
+	return c.Limits.Memory() + cells*(ring.CellSize+48) + frames + feed.Memory(c.WatchEvents, c.Watchers) +
+		128*int64(c.Limits.Waiters) + 128*int64(c.Watchers)
 }
 
 func (c *Config) logOptions() log.Options {

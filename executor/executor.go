@@ -192,5 +192,6 @@ func (e *Executor) Close() {
 	if e.applier.Replica != nil {
 		e.applier.Close()
 	}
+	e.applier.events.Close()
 	e.folder.Close()
 }

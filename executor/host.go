@@ -103,6 +103,7 @@ func (h *host) Follow() func() {
 	h.changed()
 	return func() {
 		e.applier.leader = nil
+		e.applier.events.CloseFeeds()
 		e.clock.Store(nil)
 		e.stats.stopLeading()
 	}

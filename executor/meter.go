@@ -7,7 +7,6 @@ import "sync/atomic"
 // in the middle of a long batch, and passes it on to the session's server.
 const (
 	workOfRequest  = 24
-	workOfEvent    = 3
 	workOfDelivery = 400 // a write to a socket
 	bytesPerWork   = 32  // of replies
 
@@ -19,10 +18,10 @@ const (
 
 // meter is the leader's count of work.
 type meter struct {
-	events, bytes uint64 // as of the last measure
-	interval      int    // Config.ReadInterval
-	untilReads    int
-	reading       int // the work of the reads answered since the last pause began
+	bytes      uint64 // as of the last measure
+	interval   int    // Config.ReadInterval
+	untilReads int
+	reading    int // the work of the reads answered since the last pause began
 }
 
 // bill is what a session has taken beyond an ordinary one.
@@ -53,10 +52,9 @@ func (b *bill) add(work int) {
 
 // measure returns the work done since it was last called.
 func (l *leader) measure() int {
-	m, events, bytes := &l.meter, l.events.next, l.out.bytes
-	work := l.machine.TakeWork() + int(events-m.events)*workOfEvent + int(bytes-m.bytes)/bytesPerWork
-	m.events, m.bytes = events, bytes
-	return work
+	sent := int(l.out.bytes - l.meter.bytes)
+	l.meter.bytes = l.out.bytes
+	return l.machine.TakeWork() + l.events.TakeWork() + sent/bytesPerWork
 }
 
 // beginBatch leaves what came before it on nobody's bill.
@@ -82,17 +80,17 @@ func (l *leader) billWrite(s *Session) {
 	}
 }
 
-// pauseForReads answers reads between two commands of a batch. The whole batch
+// pauseForReads answers reads and watchers between two commands of a batch. The whole batch
 // is committed, so the state there is one that every replay passes through.
 func (l *leader) pauseForReads() {
 	m := &l.meter
-	if _, _, asked := l.queries.Peek(); !asked {
+	if _, _, asked := l.queries.Peek(); !asked && !l.stirWatchers() {
 		m.untilReads = m.interval / 4
 		return
 	}
 	// A read must not be told a slot from before it arrived.
 	l.now, m.reading = l.local.Boot(), 0
-	if l.answerQueries() {
+	if answered := l.answerQueries(); l.serveWatchers() || answered {
 		m.reading += len(l.out.dirty) * workOfDelivery
 		l.out.flush()
 	}

@@ -11,11 +11,14 @@ import (
 const largeBundle = 256
 
 // newBusyRig has room for large bundles and many waiters, and a pool of so many seats.
-func newBusyRig(t testing.TB, seats int) *rig {
+func newBusyRig(t testing.TB, seats int, changes ...func(*Config)) *rig {
 	r := newRig(t)
 	l := &r.cfg.Limits
 	l.Resources, l.Reservations, l.Members, l.Operations, l.BundleSize, l.Waiters = 1<<19, 1<<18, 1<<19, 1<<19, largeBundle, 1<<18
 	l.ExpirationBucket, r.cfg.SegmentSize, r.cfg.ExpirationsPerTick = 1<<18, 1<<20, 4096
+	for _, change := range changes {
+		change(&r.cfg)
+	}
 	r.start().many(seats, func(i int) wire.Command { return createCommand(fmt.Sprint("seat-", i), "seats") })
 	return r
 }
@@ -69,7 +72,9 @@ func TestReadsAreAnsweredWithinALongBatch(t *testing.T) {
 	// The reader asks again as soon as it is answered.
 	var asked uint32
 	last := first
-	ask := func() { asked = r.send(r.e.Query, (&wire.Query{Kind: wire.GetResource, Name: []byte("seat-9")}).Append(nil)) }
+	ask := func() {
+		asked = r.send(r.e.Query, (&wire.Query{Kind: wire.GetResource, Name: []byte("seat-9")}).Append(nil))
+	}
 	r.session = NewSession(watching{r, func() {
 		reply := r.reply(asked)
 		var seat wire.Resource

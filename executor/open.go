@@ -137,7 +137,9 @@ func (e *Executor) assemble(found *folder.Recovery, newJournal func(*growth) (*j
 	a.pipe, a.hasRoom, a.local, a.spin, a.stats = pipe, s.parker.Wake, cfg.Clock, cfg.Spin, e.stats
 	a.mailbox = mailbox{wake: a.parker.Wake, done: c.parker.Wake}
 	a.queries, a.failed = e.queries, e.gate.halt
-	a.start(cfg.WatchEvents)
+	if err := a.start(cfg.WatchEvents, cfg.Watchers); err != nil {
+		return err
+	}
 
 	p.folder, p.log, p.segmentSize, p.gate, p.stats, p.logger = e.folder, e.log, cfg.SegmentSize, e.gate, e.stats, cfg.Logger
 	p.isOpen, p.becameFull = s.isOpen, c.parker.Wake

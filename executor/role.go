@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/allocdb/allocdb/executor/internal/consensus"
+	"github.com/allocdb/allocdb/executor/internal/feed"
 	"github.com/allocdb/allocdb/executor/internal/replica"
 	"github.com/allocdb/allocdb/executor/internal/ring"
 	"github.com/allocdb/allocdb/executor/internal/slots"
@@ -30,7 +31,7 @@ func (e *Executor) lead(reign *consensus.Reign, clock *slots.Clock, first openin
 	a.leader = &leader{
 		machine: a.Machine, events: &a.events, out: &a.out, queries: e.queries, gate: e.gate, stats: e.stats,
 		proposals: t.proposals, reign: reign, perTick: e.cfg.ExpirationsPerTick,
-		clock: clock, now: e.cfg.Clock.Boot(), watchers: make([]watcher, 0, e.cfg.Watchers),
+		clock: clock, now: e.cfg.Clock.Boot(), watchers: newWatchers(e.cfg.Watchers, &a.events),
 		local: e.cfg.Clock, meter: meter{interval: e.cfg.ReadInterval},
 		departures: &departures{wake: a.parker.Wake},
 		// On a full disk two runs can start from the same position and store time.
@@ -56,7 +57,7 @@ func (e *Executor) follow(code wire.Code) {
 // and never changes it: all that it can do is reply and propose.
 type leader struct {
 	machine   *state.Machine
-	events    *events
+	events    *feed.Log
 	out       *outbox
 	queries   *ring.Ring[origin]
 	proposals *proposals
@@ -75,8 +76,7 @@ type leader struct {
 	schedule   schedule
 	waits      []wait // by ticket
 	departures *departures
-	watchers   []watcher
-	nextWatch  int    // the watcher to serve first
+	watchers   watchers
 	epoch      uint32 // marks the list cursors of this term
 
 	batch   *batch // the one being applied
@@ -100,7 +100,7 @@ func (l *leader) step() bool {
 	if l.now >= l.schedule.next {
 		l.tick()
 	}
-	return answered || watched
+	return answered || watched || l.watchers.prompt.head != nil
 }
 
 // Answer replies to the i-th command of the batch being applied.

@@ -100,7 +100,7 @@ func (l *leader) tick() {
 	} else {
 		s.clock = l.now + s.clockGap
 	}
-	s.next = min(s.next, callers, l.answerQuietWatchers())
+	s.next = min(s.next, callers, l.endQuietWatches())
 	l.stats.publishBacklog(l.machine, l.slot())
 }
 
