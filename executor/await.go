@@ -14,41 +14,41 @@ const (
 	waiterScan = 250 * time.Millisecond
 )
 
-// wait is what the leader knows of a waiter beyond the state: who is there to
-// hear of its grant. Several callers can be, if they share a key.
-type wait struct {
-	callers  [4]origin
-	asker    *Session      // made the request, and stands for a caller until its await arrives
-	gone     time.Duration // since the first scan that missed them
-	missed   bool          // at the last scan
-	reported bool          // an away or a back is on its way through the log
-}
-
 func (o *origin) present() bool { return o.Session != nil && !o.Session.closed.Load() }
 
 func (w *wait) awaited() bool {
-	for i := range w.callers {
+	for i := range asker {
 		if w.callers[i].present() {
 			return true
 		}
-		w.callers[i] = origin{}
 	}
 	return false
 }
 
 // fitWaits keeps a wait for every ticket that the logged limits allow.
 func (l *leader) fitWaits() {
-	if need := 1 + int(max(state.Ticket(l.machine.Limits().Waiters), l.machine.Tickets())); need > len(l.waits) {
-		l.waits = append(make([]wait, 0, need), l.waits...)[:need]
-	}
+	l.waits.grow(int(max(state.Ticket(l.machine.Limits().Waiters), l.machine.Tickets())))
 }
 
-// queued notes a new waiter, and the last slot of its wait.
-func (l *leader) queued(asker *Session, id state.LSN, deadline state.Slot) {
-	_, ticket := l.machine.Await(id)
-	l.waits[ticket].asker = asker
-	l.departures.follow(asker)
+// queued notes a new waiter.
+func (l *leader) queued(by *Session, res state.Result) {
+	_, ticket := l.machine.Await(res.ID)
+	l.machine.Outcome(res, false, &l.outcome)
+	deadline := state.Slot(l.outcome.Reservation.Deadline)
+	l.waits.add(ticket, res.ID, deadline)
+	l.waits.seat(ticket, asker, origin{Session: by})
+	l.departures.follow(by)
 	l.schedule.waiters = min(l.schedule.waiters, l.clock.Due(deadline+1))
+}
+
+// callersChanged starts or ends a waiter's grace.
+func (l *leader) callersChanged(ticket state.Ticket) {
+	w := &l.waits.all[ticket]
+	if !w.awaited() {
+		l.waits.push(&l.waits.missed, linkOf(ticket, byAbsence))
+	} else {
+		l.waits.attended(ticket)
+	}
 }
 
 func (l *leader) await(o origin, id state.LSN) {
@@ -57,12 +57,13 @@ func (l *leader) await(o origin, id state.LSN) {
 		l.replyAwait(o, res, l.slot())
 		return
 	}
-	w := &l.waits[ticket]
-	for i := range w.callers {
-		if !w.callers[i].present() {
+	for i := range asker {
+		if !l.waits.all[ticket].callers[i].present() {
 			l.out.discharge(o)
 			o.Cost = 0
-			w.callers[i], w.missed, w.gone = o, false, 0
+			l.waits.seat(ticket, i, o)
+			l.waits.attended(ticket) // even by a caller who has gone since
+			l.callersChanged(ticket)
 			l.departures.follow(o.Session)
 			l.reportCaller(ticket, id)
 			return
@@ -80,17 +81,17 @@ func (l *leader) replyAwait(o origin, res state.Result, slot state.Slot) {
 
 func (l *leader) waitEnded(ticket state.Ticket, id state.LSN) {
 	res, _ := l.machine.Await(id)
-	for _, o := range l.waits[ticket].callers {
+	for _, o := range l.waits.all[ticket].callers[:asker] {
 		if o.present() {
 			l.replyAwait(o, res, l.machine.Slot())
 		}
 	}
-	l.waits[ticket] = wait{}
+	l.waits.end(ticket)
 }
 
 func (l *leader) dismissWaits(code wire.Code) {
-	for i := range l.waits[:l.machine.Tickets()+1] {
-		for _, o := range l.waits[i].callers {
+	for i := range l.waits.all[:l.machine.Tickets()+1] {
+		for _, o := range l.waits.all[i].callers[:asker] {
 			if o.Session != nil {
 				l.out.fail(o, wire.Await, code, Explain(code))
 			}
@@ -101,26 +102,20 @@ func (l *leader) dismissWaits(code wire.Code) {
 // scanWaiters asks for the time-outs and withdrawals that are due, and returns
 // when to look again.
 func (l *leader) scanWaiters(slot state.Slot) time.Duration {
-	s := &l.schedule
+	s, ws := &l.schedule, &l.waits
 	// A long gap means that the sidecar was frozen, and nobody could have come back.
-	served := min(l.now-s.scanned, 4*waiterScan)
-	s.scanned = l.now
+	s.served, s.scanned = s.served+min(l.now-s.scanned, 4*waiterScan), l.now
+	ws.sweep(slot, s.served)
+	for _, w := range ws.each(ws.overdue) {
+		if !l.propose(wire.Command{Kind: wire.TimeOut, ID: uint64(w.id)}) {
+			break
+		}
+	}
+	for _, w := range ws.each(ws.lonely) {
+		if s.served-w.since < waiterGrace || !w.overdue && !l.propose(wire.Command{Kind: wire.Abandon, ID: uint64(w.id)}) {
+			break
+		}
+	}
 	next := l.now + waiterScan
-	l.machine.Waiters(func(ticket state.Ticket, id state.LSN, deadline state.Slot) {
-		w := &l.waits[ticket]
-		if !w.awaited() {
-			if w.missed {
-				w.gone += served
-			}
-			w.missed = true
-		}
-		switch {
-		case deadline < slot:
-			l.propose(wire.Command{Kind: wire.TimeOut, ID: uint64(id)})
-		case w.gone >= waiterGrace:
-			l.propose(wire.Command{Kind: wire.Abandon, ID: uint64(id)})
-		}
-		next = min(next, l.clock.Due(deadline+1))
-	})
-	return next
+	return min(next, l.clock.Due(ws.firstDeadline(l.clock.SlotAt(next))+1))
 }

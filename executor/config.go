@@ -129,7 +129,7 @@ func (c *Config) Memory() int64 {
 	cells := 2 * int64(c.SubmissionQueue+c.CommandBytes/ring.CellSize+c.QueryQueue+c.ExpirationsPerTick)
 	frames := int64(journal.Depth+2) * int64(log.MaxPayload(c.SegmentSize)+32*c.BatchSize)
 	return c.Limits.Memory() + cells*(ring.CellSize+48) + frames + feed.Memory(c.WatchEvents, c.Watchers) +
-		128*int64(c.Limits.Waiters) + 128*int64(c.Watchers)
+		256*int64(c.Limits.Waiters) + 128*int64(c.Watchers)
 }
 
 func (c *Config) logOptions() log.Options {

@@ -74,7 +74,7 @@ type leader struct {
 	clock      *slots.Clock
 	now        time.Duration // by the boot clock, as of this step
 	schedule   schedule
-	waits      []wait // by ticket
+	waits      waits
 	departures *departures
 	watchers   watchers
 	epoch      uint32 // marks the list cursors of this term
@@ -87,6 +87,7 @@ type leader struct {
 func (l *leader) begin() {
 	l.schedule.init(l.now)
 	l.fitWaits()
+	l.machine.Waiters(l.waits.add)
 }
 
 func (l *leader) slot() state.Slot { return l.clock.SlotAt(l.now) }
@@ -95,7 +96,7 @@ func (l *leader) slot() state.Slot { return l.clock.SlotAt(l.now) }
 func (l *leader) step() bool {
 	answered, watched := l.answerQueries(), l.serveWatchers()
 	if l.departures.take() {
-		l.schedule.lookForCallers(l.now)
+		l.seeOff()
 	}
 	if l.now >= l.schedule.next {
 		l.tick()
@@ -114,7 +115,7 @@ func (l *leader) Answer(i int, c *wire.Command, res state.Result) {
 		return
 	}
 	if res.Code == wire.Waiting && !res.Replayed {
-		l.queued(o.Session, res.ID, l.machine.Slot()+state.Slot(c.Wait))
+		l.queued(o.Session, res)
 	}
 	if res.Code > wire.Waiting && o.Session.hearsObstacles() {
 		l.outcome.Obstacle = l.machine.Obstacle(c, res)

@@ -29,6 +29,7 @@ type schedule struct {
 	callers, callersRest  time.Duration // when to compare them with the state, and not before when on a full disk
 	clockGap              time.Duration
 	scanned               time.Duration // when the waiters last were
+	served                time.Duration // the time until then, without spells of being frozen
 
 	proposed   int  // expiries, time-outs and withdrawals that have not come back yet
 	unreported bool // a caller's leaving or returning could not be logged
@@ -61,6 +62,9 @@ func (l *leader) returned(c *wire.Command, logged bool) {
 		l.callerReported(state.LSN(c.ID), logged)
 	case wire.SetLimits:
 		l.fitWaits()
+		l.doubtAll() // it may have raised the rules too
+	case wire.SetRules:
+		l.doubtAll()
 	}
 }
 
@@ -113,7 +117,7 @@ func (l *leader) proposeDue(full bool) time.Duration {
 	if s.proposed > 0 || s.unreported || l.now < s.round {
 		return max(nextSlot, s.round)
 	}
-	// Waiters go first: there are few, and a flood of expiries must not starve them.
+	// Waiters go first: a flood of expiries must not starve them.
 	next := never
 	if l.machine.Usage().Waiters == 0 {
 		s.waiters, s.scanned = l.now, l.now

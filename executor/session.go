@@ -27,6 +27,8 @@ type Session struct {
 	reign      atomic.Uint64 // that admitted it, if a member did
 	protocol   atomic.Uint32
 	departures atomic.Pointer[departures] // set once it has had a waiter
+	departing  atomic.Bool                // it is on that stack
+	below      *Session
 
 	bill bill
 
@@ -34,6 +36,7 @@ type Session struct {
 	out   []byte
 	cost  int
 	dirty bool
+	waits waitList // those that it is a caller of
 }
 
 // NewSession returns a session that replies to sink.
@@ -43,7 +46,7 @@ func NewSession(sink Sink) *Session { return &Session{sink: sink} }
 func (s *Session) Close() {
 	s.closed.Store(true)
 	if d := s.departures.Load(); d != nil {
-		d.note()
+		d.note(s)
 	}
 }
 

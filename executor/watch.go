@@ -73,7 +73,7 @@ func newWatchers(most int, events *feed.Log) watchers {
 
 func (l *leader) watch(o origin, q *wire.Query) {
 	ws, applied := &l.watchers, uint64(l.machine.LSN())
-	r := feed.Request{Filter: q.Filter, From: q.From, Version1: o.Session.protocol.Load() < 2, Asker: o.Session, Now: l.now, Applied: applied}
+	r := feed.Request{Filter: q.Filter, From: q.From, Version1: o.Session.version() < 2, Asker: o.Session, Now: l.now, Applied: applied}
 	if q.From.LSN == 0 {
 		r.From = wire.EventPosition{LSN: applied + 1}
 	} else if q.From.LSN > applied+1 || q.From.LSN == applied+1 && q.From.Index > 0 {
