@@ -60,6 +60,13 @@ def single_cycles(db: allocdb.Client) -> int:
     return 100
 
 
+def lock_cycles(db: allocdb.Client) -> int:
+    for number in range(100):
+        with db.lock(f"user:{number}"):  # no resource has that name
+            pass
+    return 100
+
+
 def run(db: allocdb.Client, batch: allocdb.Batch) -> list:
     results = db.batch(batch)
     for result in results:
@@ -100,6 +107,7 @@ def main() -> int:
         run(db, creates)
         work = {
             "redis-py Lock": functools.partial(redis_cycles, peer),
+            "allocdb, lock": functools.partial(lock_cycles, db),
             "allocdb, single calls": functools.partial(single_cycles, db),
             "allocdb, batch": functools.partial(batch_cycles, db),
         }
@@ -116,10 +124,11 @@ def main() -> int:
         print(
             f"{name:24}{statistics.median(values):10,.0f}{min(values):10,.0f}{max(values):10,.0f}"
         )
-    lock, single, batch = (statistics.median(values) for values in rates.values())
-    print(f"single calls / redis-py Lock: {single / lock:.2f} (target 1)")
+    theirs, lock, single, batch = (statistics.median(values) for values in rates.values())
+    print(f"lock / redis-py Lock: {lock / theirs:.2f} (target 1)")
+    print(f"single calls / redis-py Lock: {single / theirs:.2f} (target 1)")
     print(f"batch / single calls: {batch / single:.1f} (target 10)")
-    return 0 if single >= lock and batch >= 10 * single else 1
+    return 0 if min(lock, single) >= theirs and batch >= 10 * single else 1
 
 
 if __name__ == "__main__":

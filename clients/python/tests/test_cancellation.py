@@ -106,9 +106,10 @@ def test_interrupts_do_not_disturb_other_threads(sidecar, admin, threads):
     assert {admin.get_resource(name).version for name in hit} == {0, 2}
 
 
-def test_interrupt_at_every_point_of_a_hold(sidecar, admin):
+@pytest.mark.parametrize("method", ["hold", "lock"])
+def test_interrupt_at_every_point_of_a_hold(sidecar, admin, method):
     def work():
-        with db.hold(f"r{point}", holder="x", ttl=3):
+        with getattr(db, method)(f"r{point}", holder="x", ttl=3):
             pass
 
     with allocdb.Client(sidecar.path, timeout=PATIENCE) as db:

@@ -56,3 +56,17 @@ def test_the_test_cluster_says_why_it_cannot_start_and_leaves_nothing():
     with pytest.raises(allocdb.Unavailable, match="member needs always or full"), cluster:
         pass
     assert not os.path.exists(os.path.dirname(cluster.path))
+
+
+def test_a_lock_and_its_waiter_outlast_a_failover(allocdb_cluster, threads):
+    def wait_for_it():
+        with db.lock("a") as held:
+            return held.token
+
+    with allocdb.Client(allocdb_cluster.path, PATIENCE) as db:
+        with db.lock("a", ttl=LONG) as held:
+            waiting = threads.submit(wait_for_it)
+            eventually(lambda: db.get_resource("a").waiters)
+            allocdb_cluster.kill_leader()
+            assert (db.get_resource("a").token, waiting.done()) == (held.token, False)
+        assert waiting.result() > held.token

@@ -22,7 +22,7 @@ def test_both_clients_have_the_same_calls():
     assert calls(allocdb.Client) == calls(allocdb.AsyncClient)
     assert calls(allocdb.Batch).items() <= calls(allocdb.Client).items()
     parameters = list(inspect.signature(allocdb.Client().create).parameters)
-    assert parameters == ["name", "pool", "exist_ok", "key"]
+    assert parameters == ["name", "pool", "capacity", "exist_ok", "key"]
 
 
 def test_life_of_a_reservation(db):

@@ -7,7 +7,7 @@ import struct
 import pytest
 from support import ROOT
 
-from allocdb import _arguments, _commands, _pages, _replies
+from allocdb import Amount, AnyOf, Claim, Shared, _arguments, _commands, _lock, _pages, _replies
 from allocdb import _wire as wire
 from allocdb._call import Call
 from allocdb._commands import Command
@@ -15,13 +15,16 @@ from allocdb._errors import OutcomeUnknown, Refused
 from allocdb._models import Event, Obstacle, Pool, Receipt, Reservation, Resource, Snapshot
 from allocdb._session import Session
 
-OLD, NEW = (
+OLD, NEW, CLAIMS = (
     json.loads((ROOT / "wire/testdata" / name).read_text(encoding="utf-8"))
-    for name in ("vectors.json", "vectors-2.json")
+    for name in ("vectors.json", "vectors-2.json", "vectors-claims.json")
 )
 # The client has one hello, which offers both protocols.
 REQUESTS = [vector for vector in OLD["requests"] if vector["kind"] != "hello"] + NEW["requests"]
-VECTORS = NEW | {"requests": REQUESTS, "replies": OLD["replies"] + NEW["replies"]}
+VECTORS = CLAIMS | {
+    "requests": REQUESTS + CLAIMS["requests"],
+    "replies": OLD["replies"] + NEW["replies"] + CLAIMS["replies"],
+}
 HELLO = next(vector for vector in VECTORS["replies"] if vector["kind"] == "hello")
 
 
@@ -38,8 +41,8 @@ def greeted():
     return session
 
 
-def sent(session, call, request_id):
-    session.has_users = True  # though the vector's hello chose protocol 1
+def sent(session, call, request_id, protocol=2):
+    session.has_users = protocol == 2  # whatever the vector's hello chose
     if call.command.kind == wire.ENTER:
         call.command.user = call.command.user or 1
     session._request = request_id - 1
@@ -63,6 +66,8 @@ def test_keys():
 
 def paged_call(kind, fields):
     filter = {name: value for name, value in fields["filter"].items() if value}
+    if "resource" in fields:
+        return _pages.list_reservations(resource=fields["resource"]).next_call()
     if kind == "watch":
         position = fields["from"]
         after = Event("", None, "", "", 0, None, None, None, position["lsn"], position["index"] - 1)
@@ -77,6 +82,11 @@ def paged_call(kind, fields):
     assert head[16:18] == b"\0\0"
     call.command.head = head[:16] + struct.pack("<H", fields["limit"]) + head[18:]
     return call
+
+
+def wanted(kind, name, amount):
+    forms = {"amount": Amount(name, amount), "shared": Shared(name), "any": AnyOf(name, amount)}
+    return forms.get(kind, name)
 
 
 def call_for(kind, fields):
@@ -96,7 +106,18 @@ def call_for(kind, fields):
         arguments["resources"] = arguments.pop("names")
         del arguments["count"]
     user = arguments.pop("user", 0)
-    if kind == "enter":
+    arguments.pop("any_user", None)
+    if "claims" in arguments:
+        claims = [wanted(**claim) for claim in arguments.pop("claims")]
+        assert arguments.pop("count") == len(claims)
+    if kind == "lock":
+        terms = _lock.terms(claims[0].name, shared=True, cancel=None, **arguments)
+        command = _lock.attempt(terms, user, 0)
+    elif kind == "reserve_claims":
+        command = _commands.reserve(claims, **arguments)
+    elif kind == "release_part":
+        command = _commands.release(only=claims, **arguments)
+    elif kind == "enter":
         command = _commands.adopt(**arguments, wait=0, cancel=None)
     else:
         command = getattr(_commands, kind)(**{k: v for k, v in arguments.items() if v != ""})
@@ -119,7 +140,8 @@ def test_request(vector):
         for run in fields["acks"]:
             start, session.operations.suffix = struct.unpack("<Q8s", bytes.fromhex(run["first"]))
             session.operations.settled += range(start, start + run["count"])
-    assert sent(session, call, vector["request_id"]).hex() == vector["hex"]
+    protocol = 1 if vector in OLD["requests"] else 2
+    assert sent(session, call, vector["request_id"], protocol).hex() == vector["hex"]
 
 
 def model(record, reply):
@@ -128,7 +150,11 @@ def model(record, reply):
     if "total" in record:
         return Pool(**record, lsn=lsn)
     record = {name: None if value == "" else value for name, value in record.items()}
+    if "version" in record:
+        held = int(record["state"] != "available")
+        record |= record.pop("counts", {"used": held, "holders": held})
     if "cause" in record:
+        record.pop("oldest", None)
         return Event(**record.pop("position"), **record)
     deadline, since = record.pop("deadline"), record.pop("since")
     times = {"expires_in": (deadline - slot) / 100 if deadline else None, "lsn": lsn}
@@ -136,6 +162,16 @@ def model(record, reply):
         record |= {name: record[name] or None for name in ("reservation_id", "token")}
         return Resource(**record, **times, age=(slot - since) / 100 if since else None)
     record |= {"resources": record.pop("names"), "holder": record["holder"] or ""}
+    if claims := record.pop("claims", None):
+        record["resources"] = [each["name"] for each in claims if each["kind"] != "any"]
+        picked = [each["name"] for each in claims if each["kind"] == "picked"]
+        record["claims"] = tuple(
+            Claim(kind, None, name, amount, picked)
+            if kind == "any"
+            else Claim(kind, name, None, amount, [name] if record["token"] else [])
+            for amount, kind, name in map(dict.values, claims)
+            if kind != "picked"
+        )
     age = (slot - since) / 100 if since else 0
     return Reservation(**record, **times, age=age, replayed=reply["replayed"])
 
@@ -155,6 +191,13 @@ def expected_answer(kind, fields):
     return Receipt(fields["replayed"], fields["lsn"]) if "outcome" in fields else True
 
 
+def gained(result):
+    """Return the attributes that `==` passes over."""
+    names = ("claims", "evicted", "reduced", "capacity", "used", "holders", "lock")
+    records = getattr(result, "records", [result])
+    return [[getattr(record, name, None) for name in names] for record in records]
+
+
 def test_hello_reply():
     fields = HELLO["fields"]["welcome"]
     assert greeted().welcome == _replies.Welcome(
@@ -170,6 +213,8 @@ def test_reply(vector, step):
     kind, fields, frame = vector["kind"], vector["fields"], bytes.fromhex(vector["hex"])
     number = wire.RESERVE_ANY if kind == "await" else wire.KINDS.index(kind)
     session, call = greeted(), Call(Command(number, subject=["a", "b"], holder="order-7"))
+    if kind in ("reserve_claims", "release_part"):
+        call.command.claims = ("a", "b")
     call.waiting_id = 41 if kind == "await" else 0
     sent(session, call, vector["request_id"])
     for at in range(0, len(frame), step):
@@ -192,7 +237,8 @@ def test_reply(vector, step):
         assert isinstance(call.result, Refused)
         assert (call.result.code, call.result.reservation) == (code, reservation)
         assert fields.get("message", code) in str(call.result)
-        assert call.result.resource == ("b" if code == "resource_busy" else None)
+        named = code in ("resource_busy", "amount_out_of_range", "resource_not_held")
+        assert call.result.resource == ("b" if named else None)
         if obstacle := fields.get("outcome", {}).get("obstacle"):
             left = (obstacle["until"] - fields["slot"]) / 100 if obstacle["until"] else None
             obstacle = Obstacle(**obstacle, expires_in=left)
@@ -201,7 +247,9 @@ def test_reply(vector, step):
         assert call.result.code == f"reservation_{reservation.state}"
         assert call.result.reservation == reservation
     else:
-        assert call.result == (reservation or expected_answer(kind, fields))
+        expected = reservation or expected_answer(kind, fields)
+        assert call.result == expected
+        assert gained(call.result) == gained(expected)
 
 
 @cases("replies")

@@ -3,13 +3,11 @@
 import hashlib
 import re
 import reprlib
-from collections import Counter
-from collections.abc import Iterable
 from datetime import timedelta
 from typing import Protocol
 
 from ._errors import InvalidArgument
-from ._wire import MAX_NAME, MAX_U16, MAX_U64
+from ._wire import MAX_NAME, MAX_U64
 
 Duration = float | timedelta
 
@@ -59,34 +57,6 @@ def optional_name(value: str | None, what: str) -> bytes:
 
 def prefix(value: str | None) -> bytes:
     return b"\0" if value is None or value == "" else name(value, "prefix")
-
-
-def bundle(resources: str | Iterable[str]) -> tuple[list[str], bytes]:
-    """Return a copy of the names, and their encoding. A str is one name."""
-    if type(resources) is list:
-        names = resources[:]
-    elif isinstance(resources, str):
-        names = [resources]
-    elif isinstance(resources, set | frozenset):
-        # A set's order differs between processes, which would make a key conflict with itself.
-        names = sorted(resources, key=str)
-    elif isinstance(resources, Iterable) and not isinstance(resources, bytes | bytearray):
-        names = list(resources)
-    else:
-        raise wrong_type("resources", "a name or a list of names", resources)
-    if len(names) == 1:
-        return names, name(names[0], "the resource name")
-    if not names:
-        raise InvalidArgument("resources is empty: name at least one")
-    if len(names) > MAX_U16:
-        raise InvalidArgument(
-            f"{len(names)} resources are more than any bundle can have ({MAX_U16})",
-            "bundle_too_large",
-        )
-    encoded = b"".join([name(each, "the resource name") for each in names])
-    if len(set(names)) < len(names):
-        raise InvalidArgument(f"the resource name {Counter(names).most_common(1)[0][0]!r} repeats")
-    return names, encoded
 
 
 def integer(value: int, what: str, low: int = 0, high: int = MAX_U64) -> int:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
 from typing import Any, TypeVar
 
-from . import _commands, _hold, _pages
+from . import _commands, _hold, _lock, _pages
 from ._arguments import Duration, Flag
 from ._batch import Batch, calls_of
 from ._call import Call
+from ._claims import Parts, Request
 from ._client import _backup_client
 from ._errors import OutcomeUnknown
 from ._hold import AsyncHold
@@ -59,17 +60,25 @@ class AsyncClient(LinkOwner[LoopedLink]):
         super().__init__(LoopedLink, path, timeout)
 
     async def create(
-        self, name: str, pool: str | None = None, *, exist_ok: bool = False, key: str | None = None
+        self,
+        name: str,
+        pool: str | None = None,
+        *,
+        capacity: int | None = None,
+        exist_ok: bool = False,
+        key: str | None = None,
     ) -> Receipt:
-        """Add a resource, to a pool if one is named.
+        """Add a resource with `capacity` units (default 1), to a pool if one is named.
 
-        With `exist_ok`, one that exists is accepted if it is in that same pool.
+        With `exist_ok`, one that exists is accepted if it is in that same pool, and has the
+        `capacity` if one is given.
         """
-        return await self._run(Call(_commands.create(name, pool, exist_ok=exist_ok, key=key)))
+        command = _commands.create(name, pool, capacity=capacity, exist_ok=exist_ok, key=key)
+        return await self._run(Call(command))
 
     async def reserve(
         self,
-        resources: str | Iterable[str],
+        resources: Request,
         *,
         holder: str,
         ttl: Duration,
@@ -79,6 +88,7 @@ class AsyncClient(LinkOwner[LoopedLink]):
     ) -> Reservation:
         """Reserve all of `resources` or none, for `ttl`, queueing for up to `wait`.
 
+        Each is a name, for the whole resource, or an `Amount`, `Shared` or `AnyOf`.
         Setting the event `cancel`, from any thread, ends the call with `Cancelled`.
         """
         command = _commands.reserve(
@@ -110,9 +120,11 @@ class AsyncClient(LinkOwner[LoopedLink]):
         """Make a reservation last until it is released or revoked."""
         return await self._run(Call(_commands.confirm(id, holder=holder, key=key)))
 
-    async def release(self, id: int, *, holder: str, key: str | None = None) -> Reservation:
-        """End a reservation and free its resources."""
-        return await self._run(Call(_commands.release(id, holder=holder, key=key)))
+    async def release(
+        self, id: int, *, holder: str, only: Parts | None = None, key: str | None = None
+    ) -> Reservation:
+        """End a reservation and free its resources, or `only` some names and `Amount`s of it."""
+        return await self._run(Call(_commands.release(id, holder=holder, only=only, key=key)))
 
     async def relinquish(self, id: int, *, holder: str, key: str | None = None) -> Reservation:
         """Release a reservation unless it is confirmed. Use this for cleaning up."""
@@ -141,6 +153,14 @@ class AsyncClient(LinkOwner[LoopedLink]):
     async def reclaim(self, id: int, *, key: str | None = None) -> Reservation:
         """Free a revoked reservation's resources, once you know that its holder has stopped."""
         return await self._run(Call(_commands.reclaim(id, key=key)))
+
+    async def evict(self, id: int, *, key: str | None = None) -> Reservation:
+        """Refuse a hold's further renewals. It comes free at its release or its deadline."""
+        return await self._run(Call(_commands.evict(id, key=key)))
+
+    async def resize(self, name: str, capacity: int, *, key: str | None = None) -> Receipt:
+        """Change a resource's capacity. Lowering it takes nothing from its present holders."""
+        return await self._run(Call(_commands.resize(name, capacity, key=key)))
 
     async def drain(self, name: str, *, key: str | None = None) -> Receipt:
         """Stop granting a resource. Its present holder keeps it."""
@@ -196,15 +216,24 @@ class AsyncClient(LinkOwner[LoopedLink]):
     def list_reservations(
         self,
         *,
+        resource: str | None = None,
         pool: str | None = None,
         holder: str | None = None,
         state: ReservationState | None = None,
         prefix: str | None = None,
         required_lsn: int = 0,
     ) -> AsyncIterator[Reservation]:
-        """Iterate over the matching reservations, those that ended lately too, in no set order."""
+        """Iterate over the matching reservations, those that ended lately too, in no set order.
+
+        With `resource`, they are its holders and waiters, and ended ones only if `state` says so.
+        """
         pages = _pages.list_reservations(
-            pool=pool, holder=holder, state=state, prefix=prefix, required_lsn=required_lsn
+            resource=resource,
+            pool=pool,
+            holder=holder,
+            state=state,
+            prefix=prefix,
+            required_lsn=required_lsn,
         )
         return _Records(self, pages)
 
@@ -236,7 +265,7 @@ class AsyncClient(LinkOwner[LoopedLink]):
 
     def hold(
         self,
-        resources: str | Iterable[str] | None = None,
+        resources: Request | None = None,
         *,
         pool: str | None = None,
         count: int | None = None,
@@ -267,6 +296,26 @@ class AsyncClient(LinkOwner[LoopedLink]):
         )
         return AsyncHold(self._link, command, raise_if_lost)
 
+    def lock(
+        self,
+        name: str,
+        *,
+        shared: bool = False,
+        wait: Duration | None = None,
+        ttl: Duration | None = None,
+        holder: str | None = None,
+        cancel: Flag | None = None,
+    ) -> AsyncHold:
+        """Hold a name, which needs no `create`, for the length of a `with` block.
+
+        It waits its turn without limit, or for `wait`. Any number of `shared` locks are held
+        together, but never beside one that is not. `ttl` (default 30 s) is how long it outlives
+        this process. Leaving a lock that was lost raises `HoldLost`, and asking for one that the
+        thread or task holds already raises `AlreadyLocked`.
+        """
+        terms = _lock.terms(name, shared=shared, wait=wait, ttl=ttl, holder=holder, cancel=cancel)
+        return AsyncHold(self._link, terms, raise_if_lost=True)
+
     def adopt(
         self,
         id: int,
@@ -288,7 +337,7 @@ class AsyncClient(LinkOwner[LoopedLink]):
     async def batch(self, batch: Batch) -> list[Any]:
         """Run a batch of any size. Return each command's result, or its `Error`, in order."""
         calls = calls_of(batch)
-        await self._run_all(calls)
+        await self._link().complete(calls)
         return [call.result for call in calls]
 
     async def retry(self, error: OutcomeUnknown) -> Any:
@@ -315,15 +364,5 @@ class AsyncClient(LinkOwner[LoopedLink]):
         await self.close()
 
     async def _run(self, call: Call[T]) -> T:
-        await self._run_all([call])
+        await self._link().complete([call])
         return call.value()
-
-    async def _run_all(self, calls: list[Call[Any]]) -> None:
-        link = self._link()
-        link.bind()
-        try:
-            await link.run(calls)
-        except BaseException:
-            link.abandoned.append(calls)
-            link.tidy()
-            raise

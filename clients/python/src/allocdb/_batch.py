@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from . import _commands
 from ._arguments import Duration, Flag, wrong_type
 from ._call import Call
+from ._claims import Parts, Request
 from ._commands import Command
 from ._errors import OutcomeUnknown, Unavailable
 
@@ -28,17 +29,25 @@ class Batch:
         return len(self._commands)
 
     def create(
-        self, name: str, pool: str | None = None, *, exist_ok: bool = False, key: str | None = None
+        self,
+        name: str,
+        pool: str | None = None,
+        *,
+        capacity: int | None = None,
+        exist_ok: bool = False,
+        key: str | None = None,
     ) -> None:
-        """Add a resource, to a pool if one is named.
+        """Add a resource with `capacity` units (default 1), to a pool if one is named.
 
-        With `exist_ok`, one that exists is accepted if it is in that same pool.
+        With `exist_ok`, one that exists is accepted if it is in that same pool, and has the
+        `capacity` if one is given.
         """
-        self._commands.append(_commands.create(name, pool, exist_ok=exist_ok, key=key))
+        command = _commands.create(name, pool, capacity=capacity, exist_ok=exist_ok, key=key)
+        self._commands.append(command)
 
     def reserve(
         self,
-        resources: str | Iterable[str],
+        resources: Request,
         *,
         holder: str,
         ttl: Duration,
@@ -48,6 +57,7 @@ class Batch:
     ) -> None:
         """Reserve all of `resources` or none, for `ttl`, queueing for up to `wait`.
 
+        Each is a name, for the whole resource, or an `Amount`, `Shared` or `AnyOf`.
         Setting the event `cancel`, from any thread, ends the call with `Cancelled`.
         """
         self._commands.append(
@@ -79,9 +89,11 @@ class Batch:
         """Make a reservation last until it is released or revoked."""
         self._commands.append(_commands.confirm(id, holder=holder, key=key))
 
-    def release(self, id: int, *, holder: str, key: str | None = None) -> None:
-        """End a reservation and free its resources."""
-        self._commands.append(_commands.release(id, holder=holder, key=key))
+    def release(
+        self, id: int, *, holder: str, only: Parts | None = None, key: str | None = None
+    ) -> None:
+        """End a reservation and free its resources, or `only` some names and `Amount`s of it."""
+        self._commands.append(_commands.release(id, holder=holder, only=only, key=key))
 
     def relinquish(self, id: int, *, holder: str, key: str | None = None) -> None:
         """Release a reservation unless it is confirmed. Use this for cleaning up."""
@@ -106,6 +118,14 @@ class Batch:
     def reclaim(self, id: int, *, key: str | None = None) -> None:
         """Free a revoked reservation's resources, once you know that its holder has stopped."""
         self._commands.append(_commands.reclaim(id, key=key))
+
+    def evict(self, id: int, *, key: str | None = None) -> None:
+        """Refuse a hold's further renewals. It comes free at its release or its deadline."""
+        self._commands.append(_commands.evict(id, key=key))
+
+    def resize(self, name: str, capacity: int, *, key: str | None = None) -> None:
+        """Change a resource's capacity. Lowering it takes nothing from its present holders."""
+        self._commands.append(_commands.resize(name, capacity, key=key))
 
     def drain(self, name: str, *, key: str | None = None) -> None:
         """Stop granting a resource. Its present holder keeps it."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import atexit
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
-from . import _backup, _commands, _hold, _pages
+from . import _backup, _commands, _hold, _lock, _pages
 from ._arguments import Duration, Flag
 from ._batch import Batch, calls_of
 from ._call import Call
+from ._claims import Parts, Request
 from ._errors import OutcomeUnknown, Unavailable
 from ._hold import Hold
 from ._link import LinkOwner, owners
@@ -54,17 +55,25 @@ class Client(LinkOwner[ThreadedLink]):
         super().__init__(ThreadedLink, path, timeout)
 
     def create(
-        self, name: str, pool: str | None = None, *, exist_ok: bool = False, key: str | None = None
+        self,
+        name: str,
+        pool: str | None = None,
+        *,
+        capacity: int | None = None,
+        exist_ok: bool = False,
+        key: str | None = None,
     ) -> Receipt:
-        """Add a resource, to a pool if one is named.
+        """Add a resource with `capacity` units (default 1), to a pool if one is named.
 
-        With `exist_ok`, one that exists is accepted if it is in that same pool.
+        With `exist_ok`, one that exists is accepted if it is in that same pool, and has the
+        `capacity` if one is given.
         """
-        return self._run(Call(_commands.create(name, pool, exist_ok=exist_ok, key=key)))
+        command = _commands.create(name, pool, capacity=capacity, exist_ok=exist_ok, key=key)
+        return self._run(Call(command))
 
     def reserve(
         self,
-        resources: str | Iterable[str],
+        resources: Request,
         *,
         holder: str,
         ttl: Duration,
@@ -74,6 +83,7 @@ class Client(LinkOwner[ThreadedLink]):
     ) -> Reservation:
         """Reserve all of `resources` or none, for `ttl`, queueing for up to `wait`.
 
+        Each is a name, for the whole resource, or an `Amount`, `Shared` or `AnyOf`.
         Setting the event `cancel`, from any thread, ends the call with `Cancelled`.
         """
         command = _commands.reserve(
@@ -105,9 +115,11 @@ class Client(LinkOwner[ThreadedLink]):
         """Make a reservation last until it is released or revoked."""
         return self._run(Call(_commands.confirm(id, holder=holder, key=key)))
 
-    def release(self, id: int, *, holder: str, key: str | None = None) -> Reservation:
-        """End a reservation and free its resources."""
-        return self._run(Call(_commands.release(id, holder=holder, key=key)))
+    def release(
+        self, id: int, *, holder: str, only: Parts | None = None, key: str | None = None
+    ) -> Reservation:
+        """End a reservation and free its resources, or `only` some names and `Amount`s of it."""
+        return self._run(Call(_commands.release(id, holder=holder, only=only, key=key)))
 
     def relinquish(self, id: int, *, holder: str, key: str | None = None) -> Reservation:
         """Release a reservation unless it is confirmed. Use this for cleaning up."""
@@ -132,6 +144,14 @@ class Client(LinkOwner[ThreadedLink]):
     def reclaim(self, id: int, *, key: str | None = None) -> Reservation:
         """Free a revoked reservation's resources, once you know that its holder has stopped."""
         return self._run(Call(_commands.reclaim(id, key=key)))
+
+    def evict(self, id: int, *, key: str | None = None) -> Reservation:
+        """Refuse a hold's further renewals. It comes free at its release or its deadline."""
+        return self._run(Call(_commands.evict(id, key=key)))
+
+    def resize(self, name: str, capacity: int, *, key: str | None = None) -> Receipt:
+        """Change a resource's capacity. Lowering it takes nothing from its present holders."""
+        return self._run(Call(_commands.resize(name, capacity, key=key)))
 
     def drain(self, name: str, *, key: str | None = None) -> Receipt:
         """Stop granting a resource. Its present holder keeps it."""
@@ -187,15 +207,24 @@ class Client(LinkOwner[ThreadedLink]):
     def list_reservations(
         self,
         *,
+        resource: str | None = None,
         pool: str | None = None,
         holder: str | None = None,
         state: ReservationState | None = None,
         prefix: str | None = None,
         required_lsn: int = 0,
     ) -> Iterator[Reservation]:
-        """Iterate over the matching reservations, those that ended lately too, in no set order."""
+        """Iterate over the matching reservations, those that ended lately too, in no set order.
+
+        With `resource`, they are its holders and waiters, and ended ones only if `state` says so.
+        """
         pages = _pages.list_reservations(
-            pool=pool, holder=holder, state=state, prefix=prefix, required_lsn=required_lsn
+            resource=resource,
+            pool=pool,
+            holder=holder,
+            state=state,
+            prefix=prefix,
+            required_lsn=required_lsn,
         )
         return _Records(self, pages)
 
@@ -225,7 +254,7 @@ class Client(LinkOwner[ThreadedLink]):
 
     def hold(
         self,
-        resources: str | Iterable[str] | None = None,
+        resources: Request | None = None,
         *,
         pool: str | None = None,
         count: int | None = None,
@@ -255,6 +284,26 @@ class Client(LinkOwner[ThreadedLink]):
             cancel=cancel,
         )
         return Hold(self._link, command, raise_if_lost)
+
+    def lock(
+        self,
+        name: str,
+        *,
+        shared: bool = False,
+        wait: Duration | None = None,
+        ttl: Duration | None = None,
+        holder: str | None = None,
+        cancel: Flag | None = None,
+    ) -> Hold:
+        """Hold a name, which needs no `create`, for the length of a `with` block.
+
+        It waits its turn without limit, or for `wait`. Any number of `shared` locks are held
+        together, but never beside one that is not. `ttl` (default 30 s) is how long it outlives
+        this process. Leaving a lock that was lost raises `HoldLost`, and asking for one that the
+        thread or task holds already raises `AlreadyLocked`.
+        """
+        terms = _lock.terms(name, shared=shared, wait=wait, ttl=ttl, holder=holder, cancel=cancel)
+        return Hold(self._link, terms, raise_if_lost=True)
 
     def adopt(
         self,
@@ -310,15 +359,7 @@ class Client(LinkOwner[ThreadedLink]):
         self.close()
 
     def _run(self, call: Call[T]) -> T:
-        link = self._link()
-        try:
-            link.run_one(call)
-            return call.value()
-        except BaseException as error:
-            if error is not call.result:
-                link.abandoned.append([call])
-                link.tidy()
-            raise
+        return self._link().result(call)
 
 
 def _backup_client(owner: LinkOwner[Any]) -> Client:

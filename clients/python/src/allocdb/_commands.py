@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from . import _arguments as check
+from . import _claims
 from . import _wire as wire
 from ._arguments import Duration, Flag
-from ._models import Pool, Receipt, Reservation, Resource, Snapshot
+from ._claims import Amount, AnyOf, Parts, Request, Wanted
+from ._models import Claim, Pool, Receipt, Reservation, Resource, Snapshot
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ class Command(Generic[T]):
     kind: int
     head: bytes = b""
     subject: Any = None
-    """What it is about: a name, a list of names or a reservation id."""
+    """What it is about: a name, a list of claims or a reservation id."""
     key: bytes | None = None
     holder: str = ""
     ttl: int | None = None
@@ -38,10 +39,16 @@ class Command(Generic[T]):
     tail: bytes = b""
     cancel: Flag | None = None
     count: int = 0
-    """How many of a pool it asks for."""
+    """How many of a pool it asks for, or the capacity that a create was given."""
     exist_ok: bool = False
     user: int = 0
     """Which block of a hold it comes from. It is no part of what a key stands for."""
+    claims: tuple[Wanted, ...] = ()
+    """What it asks for or gives back, unless it is a bundle of names or a `reserve_any`."""
+    needs: str = ""
+    """What in it protocol 1 lacks."""
+    any_ttl: bool = False
+    """Its `ttl` is a default, which gives way to the sidecar's limit."""
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         # An OutcomeUnknown that an older client pickled lacks some fields.
@@ -50,6 +57,23 @@ class Command(Generic[T]):
     @property
     def wait_seconds(self) -> float:
         return min(self.wait, 1 << 96) / 1e9
+
+    def claim(self, index: int) -> Wanted:
+        """Return the claim that a refusal points at."""
+        if self.claims:
+            return self.claims[index]
+        if self.kind == wire.RESERVE_ANY:
+            return AnyOf(self.subject, self.count)
+        name: str = self.subject[index] if self.kind == wire.RESERVE else self.subject
+        return name
+
+    def complete(self, grant: Reservation) -> None:
+        """Add to a reserve's reservation what the sidecar leaves to the one who asked."""
+        if self.kind == wire.RESERVE and not grant.resources:
+            grant.resources = self.subject[:]
+        elif self.kind == wire.RESERVE_ANY and self.claims:
+            got = grant.resources[:]
+            grant.claims = (Claim("any", None, self.subject, len(got), got),)
 
     def arguments(self, slot_nanos: int) -> bytes:
         if self.ttl is None:
@@ -61,16 +85,30 @@ class Command(Generic[T]):
         return self.head + (_TERMS(ttl, wait) + self.tail if self.tail else _U32(ttl))
 
 
+def _capacity(capacity: int) -> bytes:
+    return _U32(check.integer(capacity, "capacity", 1, wire.MAX_U32))
+
+
 def create(
-    name: str, pool: str | None = None, *, exist_ok: bool = False, key: str | None = None
+    name: str,
+    pool: str | None = None,
+    *,
+    capacity: int | None = None,
+    exist_ok: bool = False,
+    key: str | None = None,
 ) -> Command[Receipt]:
     head = check.name(name, "name") + check.optional_name(pool, "pool")
     operation = None if key is None else check.operation_id(key)
-    return Command(wire.CREATE, head, name, operation, exist_ok=exist_ok)
+    command: Command[Receipt] = Command(wire.CREATE, head, name, operation, exist_ok=exist_ok)
+    if capacity is not None:
+        encoded, command.count = _capacity(capacity), capacity
+        if capacity > 1:  # or else it is the same command as protocol 1's
+            command.head, command.needs = head + encoded, "capacities"
+    return command
 
 
 def reserve(
-    resources: str | Iterable[str],
+    resources: Request,
     *,
     holder: str,
     ttl: Duration,
@@ -78,18 +116,31 @@ def reserve(
     key: str | None = None,
     cancel: Flag | None = None,
 ) -> Command[Reservation]:
-    names, encoded = check.bundle(resources)
-    return Command(
+    claims = _claims.listed(resources, "resources")
+    command: Command[Reservation] = Command(
         wire.RESERVE,
         check.name(holder, "holder"),
-        names,
+        claims,
         None if key is None else check.operation_id(key),
         holder,
         check.nanoseconds(ttl, "ttl"),
         check.nanoseconds(wait, "wait"),
-        _U16(len(names)) + encoded,
+        b"",
         None if cancel is None else check.flag(cancel, "cancel"),
     )
+    # What protocol 1 can say is said its way, so that a key matches whichever client repeats it.
+    if (names := _claims.encode_names(claims)) is not None:
+        command.tail = _U16(len(claims)) + names
+        return command
+    if len(claims) == 1 and isinstance(lone := claims[0], AnyOf):
+        command = reserve_any(
+            lone.pool, lone.count, holder=holder, ttl=ttl, wait=wait, key=key, cancel=cancel
+        )
+    else:
+        command.kind, command.tail = wire.RESERVE_CLAIMS, _claims.encode(claims)
+        command.needs = "amounts, shared claims and mixed requests"
+    command.claims = tuple(claims)
+    return command
 
 
 def reserve_any(
@@ -125,8 +176,25 @@ def confirm(id: int, *, holder: str, key: str | None = None) -> Command[Reservat
     return _by_holder(wire.CONFIRM, id, holder, key)
 
 
-def release(id: int, *, holder: str, key: str | None = None) -> Command[Reservation]:
-    return _by_holder(wire.RELEASE, id, holder, key)
+def release(
+    id: int, *, holder: str, only: Parts | None = None, key: str | None = None
+) -> Command[Reservation]:
+    if only is None:
+        return _by_holder(wire.RELEASE, id, holder, key)
+    return release_part(id, holder=holder, only=only, key=key)
+
+
+def release_part(
+    id: int, *, holder: str, only: Parts, key: str | None = None
+) -> Command[Reservation]:
+    parts = _claims.listed(only, "only")
+    for part in parts:
+        if not isinstance(part, str | Amount):
+            raise check.wrong_type("a part to give back", "a resource's name or an Amount", part)
+    command = _by_holder(wire.RELEASE_PART, id, holder, key)
+    command.head += _claims.encode(parts)
+    command.claims, command.needs = tuple(parts), "partial releases"
+    return command
 
 
 def withdraw(id: int, *, holder: str, key: str | None = None) -> Command[Reservation]:
@@ -173,9 +241,21 @@ def reclaim(id: int, *, key: str | None = None) -> Command[Reservation]:
     return _by_id(wire.RECLAIM, id, key)
 
 
+def evict(id: int, *, key: str | None = None) -> Command[Reservation]:
+    command = _by_id(wire.EVICT, id, key)
+    command.needs = "evicting"
+    return command
+
+
 def _by_name(kind: int, name: str, key: str | None) -> Command[Receipt]:
     head = check.name(name, "name")
     return Command(kind, head, name, None if key is None else check.operation_id(key))
+
+
+def resize(name: str, capacity: int, *, key: str | None = None) -> Command[Receipt]:
+    command = _by_name(wire.RESIZE, name, key)
+    command.head, command.needs = command.head + _capacity(capacity), "resizing"
+    return command
 
 
 def drain(name: str, *, key: str | None = None) -> Command[Receipt]:

@@ -39,7 +39,11 @@ def enter(
         yield entry
         refusal = entry.result
         if isinstance(refusal, Reservation):
-            refusal.resources = held.resources
+            if refusal.reduced:  # perhaps by the block that it has waited for
+                read = Call(_commands.get_reservation(held.id), store)
+                yield read
+                request.complete(held := read.value())
+            refusal.resources, refusal.claims = held.resources, held.claims
             return entry
         if not isinstance(refusal, Refused) or refusal.code != "reservation_in_use":
             if request.key is not None and isinstance(refusal, Refused):

@@ -30,7 +30,9 @@ class Refused(Error):
 
     code: Code
     resource: str | None = None
-    """The name that was missing, busy or drained."""
+    """The name that was missing, busy, drained or not held, or has too small a capacity."""
+    pool: str | None = None
+    """The pool that was missing or exhausted."""
     reservation: Reservation | None = None
     """The reservation, if the call made or found one that is not the caller's to use."""
     replayed: bool = False
@@ -71,10 +73,16 @@ class Cancelled(Error):
 
 
 class HoldLost(Error):
-    """A block with `raise_if_lost` ended after its hold was lost.
+    """A lock's block, or one with `raise_if_lost`, ended after its hold was lost.
 
     If a renewal failed, its error is the `__cause__`, and gives the `code`.
     """
+
+    __module__ = "allocdb"
+
+
+class AlreadyLocked(Error, RuntimeError):
+    """A thread or task asked for a lock that it holds, and would have waited for itself."""
 
     __module__ = "allocdb"
 

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import asyncio
+import copy
 import logging
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
-from . import _arguments, _commands, _entry, _explain
+from . import _arguments, _commands, _entry, _explain, _lock
 from . import _wire as wire
 from ._arguments import Duration, Flag
 from ._call import CLOSED, Call
+from ._claims import Parts, Request
 from ._commands import Command
 from ._errors import HoldLost, OutcomeUnknown, Refused, Unavailable
 from ._lease import Lease
 from ._link import clock
 from ._looped import LoopedLink
-from ._models import Reservation
+from ._models import Claim, Reservation
 from ._steward import GLANCE
 from ._threaded import ThreadedLink
 
@@ -31,7 +33,7 @@ _FIRST_EXTENSIONS = 3
 
 
 def hold(
-    resources: str | Iterable[str] | None = None,
+    resources: Request | None = None,
     *,
     pool: str | None = None,
     count: int | None = None,
@@ -54,6 +56,8 @@ def hold(
 
 
 class _Hold(Generic[L]):
+    _blocking: ClassVar[bool]
+
     def __init__(
         self, get_link: Callable[[], L], command: Command[Reservation], raise_if_lost: bool = False
     ) -> None:
@@ -64,6 +68,7 @@ class _Hold(Generic[L]):
         self._is_confirmed = False
         self._calls: list[Call[Any]] = []
         self._lease: Lease | None = None
+        self._seat: _lock.Seat | None = None
 
     def _held(self) -> Lease:
         if self._lease is None:
@@ -89,6 +94,11 @@ class _Hold(Generic[L]):
         return self._held().reservation.resources[:]
 
     @property
+    def claims(self) -> tuple[Claim, ...]:
+        """What each claim has, in the request's order. Empty if it asked only for names."""
+        return copy.deepcopy(self._held().reservation.claims)
+
+    @property
     def lost(self) -> bool:
         """Whether the hold can no longer be trusted. It turns true before the TTL can run out."""
         return self.lost_reason is not None
@@ -103,28 +113,53 @@ class _Hold(Generic[L]):
 
     def _begin(self) -> None:
         if self._calls:
-            raise RuntimeError("a hold can be entered once; call hold() again")
+            what = "lock" if self._request.kind == wire.LOCK else "hold"
+            raise RuntimeError(f"a {what} can be entered once; call {what}() again")
         self._link = self._get_link()
 
     def _acquire(self) -> Iterator[_entry.Step]:
         """Yield each step that must be taken before work can start."""
-        for step in self._steps():
+        # It is drawn here, since a hold may be made before a fork and entered by every child.
+        user = int.from_bytes(os.urandom(8), "little") or 1
+        if self._request.kind == wire.LOCK:
+            steps = self._lock_steps(user)
+        else:
+            steps = self._steps(replace(self._request, user=user))
+        for step in steps:
             if isinstance(step, Call):
                 self._calls[1:] = [step]  # only the first and the latest can need cleaning up
                 yield step
             else:
                 yield from self._pause(step)
 
-    def _steps(self) -> Iterator[_entry.Step]:
-        # It is drawn here, since a hold may be made before a fork and entered by every child.
-        request = replace(self._request, user=int.from_bytes(os.urandom(8), "little") or 1)
+    def _lock_steps(self, user: int) -> Iterator[_entry.Step]:
+        seat = _lock.Seat(self._link.path, self._request.subject)
+        seat.check(blocking=self._blocking)
+        started, waited = clock(), 0.0
+        while True:
+            try:
+                yield from self._steps(_lock.attempt(self._request, user, waited))
+                break
+            except Refused as refusal:
+                waited = clock() - started
+                if waited >= self._request.wait_seconds:
+                    raise
+                if not _lock.worth_another(refusal, self._calls[0]):
+                    raise
+                self._calls.clear()
+                self._lease = None
+        self._seat = seat
+        seat.take(self._held())
+
+    def _steps(self, request: Command[Reservation]) -> Iterator[_entry.Step]:
         adopting = request.kind == wire.ENTER
         grant = Call(_commands.get_reservation(request.subject) if adopting else request)
         yield grant
         fresh = not (grant.value().replayed or grant.waited)
-        if adopting or (self._link.session.has_users and not fresh):
+        # No other block knows a lock's own holder, so its turn costs no further write.
+        if adopting or (self._link.session.has_users and not fresh and self._request.holder):
             grant = yield from _entry.enter(request, grant, clock)
-        self._lease = lease = Lease(grant, self)
+        self._lease = lease = Lease(grant, self, request)
         for _ in range(_FIRST_EXTENSIONS):
             if clock() < lease.renew_at:
                 break
@@ -162,8 +197,19 @@ class _Hold(Generic[L]):
     def _end(self) -> Call[Any] | None:
         """Start the release, and return it. A forked child leaves its parent's hold alone."""
         lease = self._held()
+        self._leave_seat()
         self._link.change(self._link.session.end, lease)
         return lease.release if self._link.pid == os.getpid() else None
+
+    def _leave_seat(self) -> None:
+        if self._seat is not None:
+            self._seat.leave()
+
+    def _partial_release(self, only: Parts, key: str | None) -> Call[Reservation]:
+        call = self._held().partial_release(only, key)
+        if self._link.pid != os.getpid():
+            raise _explain.refused(call.command, "invalid_state", self.lost_reason or "")
+        return call
 
     def _confirmation(self, key: str | None) -> Call[Reservation]:
         lease = self._held()
@@ -193,7 +239,8 @@ class _Hold(Generic[L]):
         lease.take_release(clock())
         # A confirm that succeeds shows that nobody else came in, however late its reply was.
         if self._raise_if_lost and self.lost and not (raising or self._is_confirmed):
-            message = f"the hold of reservation {self.id} was lost: {self.lost_reason}"
+            what = f"lock {self._request.subject!r}" if self._seat else "hold"
+            message = f"the {what} of reservation {self.id} was lost: {self.lost_reason}"
             raise HoldLost(message, lease.cause.code if lease.cause else None) from lease.cause
         if lease.loss is not None:
             _log.warning("the hold of reservation %d was lost: %s", self.id, self.lost_reason)
@@ -208,7 +255,9 @@ class _Hold(Generic[L]):
 
 
 class Hold(_Hold[ThreadedLink]):
-    """What `Client.hold` and `adopt` return: a context manager, which yields itself."""
+    """What `Client.hold`, `adopt` and `lock` return: a context manager, which yields itself."""
+
+    _blocking = True
 
     def __enter__(self) -> Hold:
         self._begin()
@@ -225,15 +274,19 @@ class Hold(_Hold[ThreadedLink]):
         return self
 
     def __exit__(self, *exception: object) -> None:
+        lease = self._held()
         try:
-            release = self._end()
+            self._leave_seat()
+            self._link.end(lease)
         except BaseException:
             self._end()
             raise
-        if release is not None:
-            self._link.wait(release)
         self._link.join_keeper()
-        self._report(release, raising=any(exception[:1]))
+        self._report(lease.release, raising=any(exception[:1]))
+
+    def release(self, *, only: Parts, key: str | None = None) -> Reservation:
+        """Give back a part, and go on holding the rest. Stop using the part first."""
+        return self._link.result(self._partial_release(only, key))
 
     def confirm(self, *, key: str | None = None) -> Reservation:
         """End the hold by confirming it. Unless that surely failed, it is not released."""
@@ -249,7 +302,9 @@ class Hold(_Hold[ThreadedLink]):
 
 
 class AsyncHold(_Hold[LoopedLink]):
-    """What `AsyncClient.hold` and `adopt` return: an async context manager, which yields itself."""
+    """What `AsyncClient.hold`, `adopt` and `lock` return: a `Hold` for `async with`."""
+
+    _blocking = False
 
     async def __aenter__(self) -> AsyncHold:
         self._begin()
@@ -270,6 +325,12 @@ class AsyncHold(_Hold[LoopedLink]):
         if release is not None:
             await self._link.wait(release)
         self._report(release, raising=any(exception[:1]))
+
+    async def release(self, *, only: Parts, key: str | None = None) -> Reservation:
+        """Give back a part, and go on holding the rest. Stop using the part first."""
+        call = self._partial_release(only, key)
+        await self._link.complete([call])
+        return call.value()
 
     async def confirm(self, *, key: str | None = None) -> Reservation:
         """End the hold by confirming it. Unless that surely failed, it is not released."""

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import weakref
 from typing import Any
 
 from . import _commands, _explain
+from . import _wire as wire
 from ._call import Call
+from ._claims import Parts
+from ._commands import Command
 from ._errors import Error, OutcomeUnknown, Refused, Unavailable
 from ._models import Reservation
 
@@ -27,8 +31,11 @@ _FINAL = frozenset(
 class Lease:
     """How long a grant can be trusted, and when to renew it."""
 
-    def __init__(self, grant: Call[Reservation], owner: object) -> None:
+    def __init__(
+        self, grant: Call[Reservation], owner: object, request: Command[Reservation] | None = None
+    ) -> None:
         self.reservation = grant.value()
+        self.request = request or grant.command
         self.store = grant.store
         self.owner = weakref.ref(owner)
         self.loss: str | None = None
@@ -39,13 +46,16 @@ class Lease:
         """It must not be released: it is confirmed, or someone else's."""
         self.renewal: Call[Any] | None = None
         self.release: Call[Any] | None = None
+        self.outdated = False
+        """The reservation has given a part back, perhaps unknown to the hold."""
         self.user = grant.command.user
         self._trouble: Error | None = None  # why the renewals since the last success failed
         self._ttl_nanos = grant.command.ttl or 0
         self._ttl = self._ttl_nanos / 1e9
         self.trusted_until = self.renew_at = -math.inf
-        # The TTL of a waited or replayed grant began at a time that is not known here.
-        if not grant.waited and not self.reservation.replayed:
+        # The TTL of a waited or replayed grant began at a time that is not known here. A lock
+        # has no key, so its TTL at least began after this call did.
+        if grant.command.kind == wire.LOCK or not (grant.waited or self.reservation.replayed):
             self.renewed(grant)
 
     def renewed(self, call: Call[Any]) -> None:
@@ -69,6 +79,20 @@ class Lease:
         command = _commands.relinquish(self.reservation.id, holder=self.reservation.holder)
         command.user = self.user
         return Call(command, self.store)
+
+    def partial_release(self, only: Parts, key: str | None) -> Call[Reservation]:
+        held = self.reservation
+        command = _commands.release_part(held.id, holder=held.holder, only=only, key=key)
+        command.user = self.user
+        return Call(command, self.store)
+
+    def update(self, news: object) -> None:
+        """Take what the reservation still has from a reply, unless a later one has told."""
+        held = self.reservation
+        if isinstance(news, Reservation) and news.state == "reserved" and news.lsn >= held.lsn:
+            news = copy.deepcopy(news)  # a caller has it too
+            self.request.complete(news)
+            held.resources, held.claims, held.lsn = news.resources, news.claims, news.lsn
 
     def lose(self, reason: str, cause: Error | None = None) -> None:
         if self.loss is None and not self.ended:
@@ -101,11 +125,13 @@ class Lease:
             return
         if isinstance(call.result, Reservation) and call.result.token == self.reservation.token:
             self.renewed(call)
+            self.outdated = call.result.reduced
         elif isinstance(call.result, Reservation):
             self.let_go = True
             self.lose("it was transferred, and has a new token")
         elif isinstance(call.result, Refused) and call.result.code in _FINAL:
-            self.let_go = True
+            # An evicted hold is still this block's, and its release spares the next a wait.
+            self.let_go |= call.result.code != "reservation_revoked"
             self.lose(str(call.result), call.result)
         else:
             trouble = call.result

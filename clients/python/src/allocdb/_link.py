@@ -76,6 +76,10 @@ class Link(abc.ABC):
     def change(self, change: Callable[..., None], *arguments: Any) -> None:
         """Change the session without waiting for what follows. In a forked child, do nothing."""
 
+    @property
+    def path(self) -> str:
+        return self._address.path
+
     def tidy(self) -> None:
         self.change(lambda now: None)
 

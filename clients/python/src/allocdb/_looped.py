@@ -30,6 +30,16 @@ class LoopedLink(Link):
                 if call.result is None:
                     await self.wait(call)
 
+    async def complete(self, calls: list[Call[Any]]) -> None:
+        """Run calls, and clean up after them if the task is cancelled."""
+        self.bind()
+        try:
+            await self.run(calls)
+        except BaseException:
+            self.abandoned.append(calls)
+            self.tidy()
+            raise
+
     def start(self, calls: list[Call[Any]]) -> None:
         self.bind()
         self.change(self.session.start, calls)

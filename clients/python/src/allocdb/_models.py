@@ -1,20 +1,37 @@
 """What calls return. The classes are not frozen, which would slow a batch by a third."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ._names import Cause, ReservationState, ResourceState
+from ._names import Cause, ClaimKind, ReservationState, ResourceState
+from ._record import by_name_only
 
 
+@by_name_only
 @dataclass(slots=True)
 class Receipt:
     """The result of a write to a resource."""
 
     replayed: bool
     lsn: int
-    existed: bool = False
+    existed: bool = field(default=False, kw_only=True)
     """A `create` with `exist_ok` found the resource there already."""
 
 
+@dataclass(slots=True)
+class Claim:
+    """One claim of a reservation, and what it got."""
+
+    kind: ClaimKind
+    name: str | None
+    pool: str | None
+    """Set for the kind `any`, in place of `name`."""
+    amount: int
+    """The units of an `amount`, the resources of an `any`, and otherwise 0."""
+    resources: list[str]
+    """Its name, or the members of its pool that it has. Empty until the grant."""
+
+
+@by_name_only
 @dataclass(slots=True)
 class Reservation:
     """A reservation as it stood when the sidecar replied."""
@@ -25,7 +42,7 @@ class Reservation:
     state: ReservationState
     holder: str
     resources: list[str]
-    """Given by `reserve`, `reserve_any` and reads, and empty after other writes."""
+    """Given by reserves, partial releases and reads, and empty after other writes."""
     count: int
     pool: str | None
     """The pool that it is waiting on."""
@@ -36,6 +53,12 @@ class Reservation:
     replayed: bool
     """The operation had run before, and this call did not run it again."""
     lsn: int
+    claims: tuple[Claim, ...] = field(default=(), kw_only=True, compare=False)
+    """In the request's order. Empty if it asked only for names, or came from `reserve_any`."""
+    evicted: bool = field(default=False, kw_only=True, compare=False)
+    """It can't be extended, confirmed or transferred."""
+    reduced: bool = field(default=False, kw_only=True, compare=False)
+    """It has given a part back."""
 
 
 @dataclass(slots=True)
@@ -51,9 +74,10 @@ class Obstacle:
     """The same as the last slot of the sidecar's clock, or 0."""
 
 
+@by_name_only
 @dataclass(slots=True)
 class Resource:
-    """A resource. The fields about its reservation are None while it is free."""
+    """A resource. The fields about a reservation are the oldest holder's, or else None."""
 
     name: str
     pool: str | None
@@ -66,9 +90,18 @@ class Resource:
     age: float | None
     drained: bool
     earmarked: bool
-    """It is free, but set aside for a waiter."""
+    """Some or all of it is set aside for a waiter."""
     waiters: int
     lsn: int
+    capacity: int = field(default=1, kw_only=True, compare=False)
+    used: int = field(default=0, kw_only=True, compare=False)
+    """The units that are held. A whole claim uses all of them."""
+    holders: int = field(default=0, kw_only=True, compare=False)
+    lock: bool = field(default=False, kw_only=True, compare=False)
+    """It exists only while it is held or waited for."""
+
+    def _implied(self) -> dict[str, int]:
+        return {} if self.state == "available" else {"used": 1, "holders": 1}
 
 
 @dataclass(slots=True)
@@ -84,6 +117,7 @@ class Pool:
     lsn: int
 
 
+@by_name_only
 @dataclass(slots=True)
 class Event:
     """One change to one resource, with the state and version that it led to."""
@@ -99,6 +133,13 @@ class Event:
     lsn: int
     index: int
     """Its place among the events of the command at `lsn`."""
+    capacity: int = field(default=1, kw_only=True, compare=False)
+    used: int = field(default=0, kw_only=True, compare=False)
+    """The units that are held. A whole claim uses all of them."""
+    holders: int = field(default=0, kw_only=True, compare=False)
+
+    def _implied(self) -> dict[str, int]:
+        return {} if self.state == "available" else {"used": 1, "holders": 1}
 
 
 @dataclass(slots=True)

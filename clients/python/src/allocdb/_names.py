@@ -40,6 +40,8 @@ Results = Literal[
     "cursor_expired",
     "watch_lagged",
     "reservation_in_use",
+    "amount_out_of_range",
+    "resource_not_held",
 ]
 DefiniteFailures = Literal[
     "invalid_request",
@@ -87,4 +89,8 @@ Cause = Literal[
     "drained",
     "undrained",
     "deleted",
+    "resized",
+    "evicted",
 ]
+
+ClaimKind = Literal["whole", "amount", "shared", "any"]

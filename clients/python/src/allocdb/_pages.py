@@ -28,6 +28,7 @@ class Pages(Generic[T]):
         self.records: deque[T] = deque()
         self.more = True
         self.cancel: check.Flag | None = None
+        self.needs = ""
         self._kind = kind
         self._before, self._position, self._after = before, position, after
         self._store: bytes | None = None
@@ -41,7 +42,7 @@ class Pages(Generic[T]):
         command: Command[Page] = Command(self._kind, self._before + self._position + self._after)
         if self._kind == wire.WATCH and not self.from_now:
             command.wait = _WATCH_NANOSECONDS
-        command.cancel = self.cancel
+        command.cancel, command.needs = self.cancel, self.needs
         return Call(command, self._store)
 
     def take(self, call: Call[Page]) -> None:
@@ -94,6 +95,7 @@ def list_resources(
 
 def list_reservations(
     *,
+    resource: str | None = None,
     pool: str | None = None,
     holder: str | None = None,
     state: str | None = None,
@@ -101,7 +103,12 @@ def list_reservations(
     required_lsn: int = 0,
 ) -> Pages[Reservation]:
     filter = _filter(pool, holder, prefix, state, _RESERVATION_STATES)
-    return _listing(wire.LIST_RESERVATIONS, required_lsn, filter)
+    if resource is None:
+        return _listing(wire.LIST_RESERVATIONS, required_lsn, filter)
+    filter += check.name(resource, "resource")
+    pages: Pages[Reservation] = _listing(wire.LIST_RESERVATIONS, required_lsn, filter)
+    pages.needs = "listing reservations by resource"
+    return pages
 
 
 def list_pools(*, prefix: str | None = None, required_lsn: int = 0) -> Pages[Pool]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _wire as wire
-from ._models import Event, Obstacle, Pool, Receipt, Reservation, Resource, Snapshot
+from ._models import Claim, Event, Obstacle, Pool, Receipt, Reservation, Resource, Snapshot
 
 MALFORMED = (struct.error, IndexError, ValueError, RecursionError)
 
@@ -23,8 +23,12 @@ _POOL = struct.Struct("<5I").unpack_from
 _EVENT = struct.Struct("<QIQQQBB").unpack_from
 _PAGE = struct.Struct("<QQIH").unpack_from
 _OBSTACLE = struct.Struct("<QBQ").unpack_from
+_CLAIM = struct.Struct("<BI").unpack_from
+_COUNTS = struct.Struct("<3I").unpack_from
 _CHUNK = struct.Struct("<QI").unpack_from
-_ABOUT_RESOURCE = frozenset({wire.CREATE, wire.DRAIN, wire.UNDRAIN, wire.DELETE, wire.ACKNOWLEDGE})
+_ABOUT_RESOURCE = frozenset(
+    {wire.CREATE, wire.RESIZE, wire.DRAIN, wire.UNDRAIN, wire.DELETE, wire.ACKNOWLEDGE}
+)
 
 
 @dataclass(slots=True)
@@ -94,25 +98,56 @@ def _reservation(body: bytes, at: int, lsn: int, slot: int, nanos: int) -> tuple
     else:
         (pool,), at = _names(body, at, 1)
         resources, at = _names(body, at + 2, _U16(body, at)[0])
-    name = wire.STATES[state]
+    name = wire.STATES[state & ~wire.HAS_TAIL]
     left = None
     if deadline >= slot and deadline:
         left = (deadline - slot) * nanos / 1e9
     elif name == "reserved":
         name = "expired"  # only the sidecar's own note of it is still to come
     age = (slot - since) * nanos / 1e9 if name != "retired" else 0.0
-    return Reservation(
+    record = Reservation(
         id, token, name, holder, resources, count, pool or None, left, age, False, lsn
-    ), at
+    )
+    return record, _claims(record, body, at) if state & wire.HAS_TAIL else at
+
+
+def _claims(record: Reservation, body: bytes, at: int) -> int:
+    """Read a reservation's tail into it, and return where that ends."""
+    record.evicted, record.reduced = bool(body[at] & 1), bool(body[at] & 2)
+    count, at = _U16(body, at + 1)[0], at + 3
+    claims: list[Claim] = []
+    for _ in range(count):
+        kind, amount = _CLAIM(body, at)
+        (name,), at = _names(body, at + 5, 1)
+        if kind == wire.ANY:
+            claims.append(Claim("any", None, name, amount, []))
+            continue
+        if kind != wire.PICKED:
+            claims.append(Claim(wire.CLAIMS[kind], name, None, amount, []))
+        record.resources.append(name)
+        if record.token:
+            claims[-1].resources.append(name)
+    record.claims = tuple(claims)
+    return at
+
+
+def _counts(body: bytes, at: int, state: int) -> tuple[int, int, int, int]:
+    """Return the capacity, the units used, the number of holders, and where they end."""
+    if state & wire.HAS_TAIL:
+        capacity, used, holders = _COUNTS(body, at)
+        return capacity, used, holders, at + 12
+    held = int(wire.STATES[state] != "available")
+    return 1, held, held, at
 
 
 def _resource(body: bytes, at: int, lsn: int, slot: int, nanos: int) -> tuple[Resource, int]:
     version, id, token, deadline, since, waiters, state, flags = _RESOURCE(body, at)
     (name, pool, holder), at = _names(body, at + 46, 3)
+    capacity, used, holders, at = _counts(body, at, state)
     return Resource(
         name=name,
         pool=pool or None,
-        state=wire.STATES[state],
+        state=wire.STATES[state & ~wire.HAS_TAIL],
         version=version,
         reservation_id=id or None,
         holder=holder or None,
@@ -123,6 +158,10 @@ def _resource(body: bytes, at: int, lsn: int, slot: int, nanos: int) -> tuple[Re
         earmarked=bool(flags & 2),
         waiters=waiters,
         lsn=lsn,
+        capacity=capacity,
+        used=used,
+        holders=holders,
+        lock=bool(flags & 4),
     ), at
 
 
@@ -135,17 +174,23 @@ def _pool(body: bytes, at: int, lsn: int, slot: int, nanos: int) -> tuple[Pool, 
 def _event(body: bytes, at: int, lsn: int, slot: int, nanos: int) -> tuple[Event, int]:
     lsn, index, version, id, token, cause, state = _EVENT(body, at)
     (name, pool, holder), at = _names(body, at + 38, 3)
+    capacity, used, holders, at = _counts(body, at, state)
+    if state & wire.HAS_TAIL:  # the oldest holder follows and is of no use here
+        _, at = _names(body, at + 16, 1)
     return Event(
         name=name,
         pool=pool or None,
         cause=wire.CAUSES[cause],
-        state=wire.STATES[state],
+        state=wire.STATES[state & ~wire.HAS_TAIL],
         version=version,
         reservation_id=id or None,
         holder=holder or None,
         token=token or None,
         lsn=lsn,
         index=index,
+        capacity=capacity,
+        used=used,
+        holders=holders,
     ), at
 
 

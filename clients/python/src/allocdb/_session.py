@@ -46,7 +46,7 @@ class Session:
         """When `tick` is next needed."""
         self.connect_at = 0.0
         self.has_users = True
-        """Whether the sidecar that last said hello keeps a reservation to one user."""
+        """Whether the sidecar that last said hello speaks protocol 2, with its users and claims."""
         self._drops = 0
         self._trouble: tuple[str, Code | None] = ("the sidecar did not answer", None)
         self._forget_connection()
@@ -172,6 +172,13 @@ class Session:
             else:
                 self.finish(call, call.given_up(_explain.ANOTHER_STORE, "store_changed"))
             return b""
+        if command.needs and not self.has_users:
+            self._rejected(call, _explain.too_old(command))
+            return b""
+        if kind == wire.LOCK and call.operation is None:
+            command.wait = min(command.wait, welcome.max_wait * welcome.slot_nanos)
+            if command.any_ttl:
+                command.ttl = min(command.ttl or 0, welcome.max_ttl * welcome.slot_nanos)
         if call.lookup is not None:
             command = call.lookup.read
             kind = command.kind
@@ -189,7 +196,8 @@ class Session:
             if not call.first_sent:
                 call.deadline += command.wait / 1e9
         else:
-            if command.user and self.has_users:
+            # An extend without the field is protocol 1's, which a partial release rules out.
+            if self.has_users and (command.user or kind == wire.EXTEND):
                 arguments += command.user.to_bytes(8, "little")
             elif kind == wire.ENTER:
                 self._rejected(call, _explain.needs_users(command, "adopting"))
@@ -221,7 +229,7 @@ class Session:
 
     def _too_large(self, call: Call[Any], welcome: Welcome) -> None:
         command = call.command
-        many = command.kind == wire.RESERVE and len(command.subject) > welcome.max_bundle_size
+        many = isinstance(command.subject, list) and len(command.subject) > welcome.max_bundle_size
         code: Code = "bundle_too_large" if many else "command_too_large"
         self._rejected(call, _explain.refusal(command, code, welcome))
 
@@ -295,6 +303,8 @@ class Session:
             result = _replies.written(command.kind, body, lsn, slot, welcome.slot_nanos)
             if command.kind in _GRANTS and isinstance(result, Reservation):
                 result = self.granted(call, result, now)
+            elif command.kind == wire.RELEASE_PART and isinstance(result, Reservation):
+                self.reduced(call, result)
             self._settle(call, result)
         else:
             self._not_done(call, body, welcome, now)
@@ -307,11 +317,13 @@ class Session:
     def granted(self, call: Call[Any], reservation: Reservation, now: float) -> object:
         """Return the result of a reserve, extend or transfer that was answered `ok`."""
         command = call.command
-        if command.kind == wire.RESERVE and not reservation.resources:
-            reservation.resources = command.subject[:]
+        command.complete(reservation)
         if reservation.holder == command.holder and reservation.state in ("reserved", "confirmed"):
             return reservation
         return _explain.no_longer_held(command, reservation)
+
+    def reduced(self, call: Call[Any], reservation: Reservation) -> None:
+        """Take note of what a partial release has left."""
 
     def _settle(self, call: Call[Any], result: object) -> None:
         # The result comes first: a call that is not over could be sent again, and a retry
@@ -347,7 +359,7 @@ class Session:
             error.reservation = reservation
             if code == "operation_table_full":  # not stored, so it speaks for this attempt alone
                 self._rejected(call, error)
-            elif (lookup := _lookup.needed(command, error)) is not None:
+            elif (lookup := _lookup.needed(command, error, index)) is not None:
                 call.lookup, call.flying = lookup, False
                 self.queue.append(call)
             else:

@@ -19,6 +19,7 @@ _FEW_ACKS = 8
 """So few are not worth a synced write at close; the sidecar forgets them by itself."""
 _ACKS_PER_WRITE = 255
 _NO_ROOM = ("storage_full", "operation_table_full")
+_LINGER = 1.0
 GLANCE = 0.05
 """How often to look at what can't wake us, such as a `cancel` event."""
 
@@ -31,6 +32,8 @@ class Steward(Session):
         self.closed = False
         self.leases: dict[Lease, None] = {}
         self.chores: dict[Call[Any], None] = {}
+        self.linger_until = 0.0
+        """Unless 0, a lock was left lately. The next is likely to follow, and to need a keeper."""
 
     def start(self, calls: list[Call[Any]], now: float) -> None:
         """Submit a caller's calls."""
@@ -64,7 +67,7 @@ class Steward(Session):
 
     def _clean_up(self, call: Call[Any], result: object, now: float) -> None:
         command = call.command
-        if command.kind in (wire.RELEASE, wire.RELINQUISH) and call.deadline:  # it was submitted
+        if command.kind in wire.RELEASES and call.deadline:  # it was submitted
             self._carry_on_release(call, now)
         if command.kind not in wire.RESERVES:
             return
@@ -151,6 +154,22 @@ class Steward(Session):
         shared = repeated and reservation.state != "confirmed"  # which no hold can enter anyway
         return shared and bool(command.user and command.key) and not self.has_users
 
+    def reduced(self, call: Call[Any], reservation: Reservation) -> None:
+        for lease in list(self.leases):
+            if (lease.reservation.id, lease.store) != (reservation.id, call.store):
+                continue
+            lease.update(reservation)
+            if reservation.state == "released" and call.command.user == lease.user:
+                lease.let_go = lease.ended = True
+                lease.reservation.resources, lease.reservation.claims = [], ()
+                self._stop_renewing(lease)
+
+    def _read_again(self, lease: Lease, now: float) -> None:
+        read = Call(_commands.get_reservation(lease.reservation.id), lease.store)
+        read.listeners += (lambda: lease.update(read.result),)
+        self._chore(read, now + self.timeout, now)
+        lease.outdated = False
+
     def keep(self, lease: Lease, now: float) -> None:
         if self.closed:
             lease.lose(CLOSED)
@@ -162,6 +181,9 @@ class Steward(Session):
         """Stop renewing a hold and release it. A lost one may still be this holder's, too."""
         lease.check(now)
         lease.ended = True
+        if lease.request.kind == wire.LOCK and not self.closed:
+            self.linger_until = now + _LINGER
+            self.timer = min(self.timer, self.linger_until)
         if lease.release is None and not lease.let_go:
             release = lease.relinquishment()
             self._chore(release, now + self.timeout, now)
@@ -205,8 +227,13 @@ class Steward(Session):
     def tick(self, now: float) -> None:
         timer = now + GLANCE if self._heed_cancels(now) else math.inf
         super().tick(now)
+        if self.linger_until <= now:
+            self.linger_until = 0.0
+        timer = min(timer, self.linger_until or math.inf)
         for lease in list(self.leases):
             lease.take_renewal(now)
+            if lease.outdated:
+                self._read_again(lease, now)
             # An interrupt can strike before the first statement of __exit__. All that shows
             # it is that the hold is then dropped, and it must not be renewed for ever.
             if lease.ended or lease.owner() is None:
@@ -225,7 +252,7 @@ class Steward(Session):
         """Refuse new calls and end those in progress. Chores remain, for one timeout at most."""
         if self.closed:
             return
-        self.closed = True
+        self.closed, self.linger_until = True, 0.0
         # Work may still be going on under a hold, so only leaving its block releases it.
         self.lose_all(CLOSED)
         self.abandon([call for call in self.calls if call not in self.chores], now)

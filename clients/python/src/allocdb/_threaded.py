@@ -2,7 +2,8 @@
 
 Callers do the I/O themselves, so a lone call meets no other thread. Of those that wait, one
 polls the socket for all, and the rest sleep until their result comes or the role falls vacant.
-A background thread, the keeper, exists only while there are holds or chores.
+A background thread, the keeper, exists only while there are holds or chores, and for a moment after
+a lock, so that a run of locks shares one.
 
 Only the primitive locks are used: the ones written in Python can be left broken by an interrupt.
 
@@ -20,14 +21,17 @@ import select
 import socket
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from . import _green
 from ._address import Address
 from ._batch import rounds
 from ._call import Call
 from ._green import GreenPoll
+from ._lease import Lease
 from ._link import LONGEST_NAP, Link
+
+T = TypeVar("T")
 
 
 class _Waiter:
@@ -75,8 +79,16 @@ class ThreadedLink(Link):
         for part in rounds(calls):
             self._wait(_Waiter(part, new=True))
 
-    def run_one(self, call: Call[Any]) -> None:
-        self._wait(_Waiter([call], new=True))
+    def result(self, call: Call[T]) -> T:
+        """Run one call, and clean up after it if it is interrupted."""
+        try:
+            self._wait(_Waiter([call], new=True))
+            return call.value()
+        except BaseException as error:
+            if error is not call.result:
+                self.abandoned.append([call])
+                self.tidy()
+            raise
 
     def wait(self, call: Call[Any]) -> None:
         """Wait for a chore."""
@@ -91,6 +103,12 @@ class ThreadedLink(Link):
         if self.pid == os.getpid():
             self.guarded(apply)
             self._start_keeper()
+
+    def end(self, lease: Lease) -> None:
+        """End a hold and wait for its release, which the caller sends without waking the keeper."""
+        if self.pid == os.getpid():
+            self.guarded(self.session.end, lease)
+            self._wait(_Waiter([] if lease.release is None else [lease.release], new=False))
 
     def finish_chores(self) -> None:
         while chores := self.guarded(lambda now: list(self.session.chores)):
@@ -216,12 +234,12 @@ class ThreadedLink(Link):
             self._wake(next(iter(self._sleepers)))
         elif session.closed:
             self._close_alarm()
-        if not session.chores and not session.leases:
-            if keeper is not None:
-                self._wake(keeper)
-                self._keeper = None
-        elif keeper is None:
-            self._keeper = _Waiter([], new=False, started=False)
+        if keeper is None:
+            if session.chores or session.leases:
+                self._keeper = _Waiter([], new=False, started=False)
+        elif not (session.chores or session.leases or session.linger_until):
+            self._wake(keeper)
+            self._keeper = None
         elif poller is None and (session.chores or session.timer < keeper.until):
             self._wake(keeper)
 

@@ -7,9 +7,10 @@ from . import _names
 
 VERSION: Final = 1
 USERS_VERSION: Final = 2
-"""It adds users and obstacles, and is the latest."""
+"""It adds users, obstacles and claims, and is the latest."""
 MAX_BODY: Final = 1 << 20
 MAX_NAME: Final = 128
+MAX_POOLS: Final = 256
 MAX_U16: Final = 2**16 - 1
 MAX_U32: Final = 2**32 - 1
 MAX_U64: Final = 2**64 - 1
@@ -30,6 +31,11 @@ WITHDRAW: Final = 13
 ACKNOWLEDGE: Final = 14
 RELINQUISH: Final = 15
 ENTER: Final = 16
+RESERVE_CLAIMS: Final = 17
+LOCK: Final = 18
+RELEASE_PART: Final = 19
+RESIZE: Final = 20
+EVICT: Final = 21
 HELLO: Final = 64
 """The first of the queries; every kind below it is a write."""
 PING: Final = 65
@@ -46,7 +52,18 @@ HEALTH: Final = 75
 CHECKPOINT: Final = 76
 BACKUP: Final = 77
 
-RESERVES: Final = frozenset({RESERVE, RESERVE_ANY})
+RESERVES: Final = frozenset({RESERVE, RESERVE_ANY, RESERVE_CLAIMS, LOCK})
+RELEASES: Final = frozenset({RELEASE, RELINQUISH, RELEASE_PART})
+
+WHOLE: Final = 0
+AMOUNT: Final = 1
+SHARED: Final = 2
+ANY: Final = 3
+PICKED: Final = 4
+"""In a record: a resource that the last ANY got."""
+
+HAS_TAIL: Final = 0x80
+"""In a record's state: what protocol 2 adds follows the record."""
 
 OK: Final = 0
 WAITING: Final = 1
@@ -61,7 +78,8 @@ def _table(what: str, runs: dict[int, Sequence[str]]) -> tuple[Any, ...]:
 
 
 _WRITES = """create reserve reserve_any confirm release extend transfer revoke reclaim drain
-    undrain delete withdraw acknowledge relinquish enter"""
+    undrain delete withdraw acknowledge relinquish enter reserve_claims lock release_part resize
+    evict"""
 _QUERIES = """hello ping get_resource get_reservation get_pool list_resources list_reservations
     list_pools await watch status health checkpoint backup"""
 
@@ -75,6 +93,7 @@ CODES: Final[tuple[_names.Code, ...]] = _table(
     },
 )
 STATES: Final = _table("state", {1: get_args(_names.States)})
+CLAIMS: Final = _table("claim", {WHOLE: get_args(_names.ClaimKind)})
 CAUSES: Final = _table("cause", {1: get_args(_names.Cause)})
 
 
