@@ -48,14 +48,13 @@ type op struct {
 
 	args      span
 	ttlAt     uint8  // where in args the ttl goes, and behind it a reserve's wait; 0 for nowhere
-	byClaims  bool   // the caller gave Claims, and expects them back
+	explicit  bool   // the caller gave Claims or a capacity, which args may not show
 	found     uint16 // the size of the record that a lookup has put behind rest
 	epoch     uint32
 	ttl, wait time.Duration // in slots only when sent, since that depends on the store
 	key       wire.OperationID
 	serial    uint64 // of a generated id, from 1
 	firstSlot uint64
-	capacity  uint32 // that a create was given, even if it is 1 and so isn't sent
 }
 
 func (o *op) isReserve() bool {
@@ -167,15 +166,26 @@ func (k *call) addNamed(kind wire.Kind, name, key string) *op {
 func (k *call) addCreate(name, pool string, opts []Option) {
 	o := k.addNamed(wire.Create, name, keyOf(opts))
 	k.putName(o, "pool name", pool)
+	capacity := uint32(1)
 	for _, opt := range opts {
 		o.existOK = o.existOK || opt.existOK
 		if opt.hasCapacity {
-			o.capacity = k.checkCapacity(o, opt.capacity)
+			o.explicit, capacity = true, k.checkCapacity(o, opt.capacity)
 		}
 	}
-	if o.capacity > 1 {
-		k.putUint32(o, o.capacity)
+	if capacity != 1 { // or else keys and released sidecars wouldn't match
+		k.putUint32(o, capacity)
 	}
+}
+
+// created returns the pool and the capacity that a create asks for.
+func (k *call) created(o *op) (pool []byte, capacity uint32) {
+	_, rest := wire.Names(k.argsOf(o)).Next()
+	name, rest := rest.Next()
+	if len(rest) == 0 {
+		return name, 1
+	}
+	return name, le.Uint32(rest)
 }
 
 func (k *call) addResize(name string, capacity int, key string) {

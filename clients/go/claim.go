@@ -122,7 +122,7 @@ func (k *call) addClaims(kind wire.Kind, r *Request, key string) (o *op) {
 			k.putClaim(o, &r.Claims[i])
 		}
 	}
-	if o.byClaims = true; r.Pool != "" || r.Count != 0 {
+	if o.explicit = true; r.Pool != "" || r.Count != 0 {
 		k.invalid(o, "a request with claims can't have a pool or a count; add AnyOf(pool, count) to its claims")
 	}
 	return o
@@ -238,7 +238,7 @@ func (k *call) beyondVersion1(o *op) string {
 	case wire.Resize:
 		lacks = "resize"
 	case wire.Create:
-		if o.capacity > 1 {
+		if _, capacity := k.created(o); capacity > 1 {
 			lacks = "capacities"
 		}
 	case wire.ListReservations:

@@ -107,7 +107,7 @@ func (c *Client) holdBy(ctx context.Context, kind wire.Kind, req *Request, opts 
 		}
 		if err == nil && h.reduced.Load() { // perhaps since the grant, by the user before
 			err = h.readResources(ctx)
-			if h.Replayed = r.Replayed; err == nil && o.byClaims && len(h.Claims) == 0 {
+			if h.Replayed = r.Replayed; err == nil && o.explicit && len(h.Claims) == 0 {
 				k.restoreClaims(o, &h.Reservation)
 			}
 		}

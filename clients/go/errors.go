@@ -273,6 +273,8 @@ func (k *call) errorOf(o *op, cause error) error {
 	if k.undoing {
 		if e.cause = cause; errors.Is(cause, ErrClosed) {
 			e.Message = "the client was closed during the wait, so the request was taken back"
+		} else if cause != nil && o.code == wire.OK && !o.keyed {
+			e.Message = fmt.Sprintf("the grant came just as the call gave up (%v), so reservation %d was given back", cause, o.reservation)
 		}
 	}
 	return e

@@ -110,13 +110,12 @@ func (k *call) mismatch(o *op) string {
 	if _, err := v.Decode(k.foundBy(o)); err != nil {
 		return "already exists"
 	}
-	_, rest := wire.Names(k.argsOf(o)).Next()
-	pool, _ := rest.Next()
+	pool, capacity := k.created(o)
 	if string(v.Pool) != string(pool) {
 		return fmt.Sprintf("already exists in %s, and was asked for in %s", poolWords(string(v.Pool)), poolWords(string(pool)))
 	}
-	if has := v.Counts.OrPlain(v.State).Capacity; o.capacity != 0 && has != o.capacity {
-		return fmt.Sprintf("already exists with a capacity of %d, and was asked for with %d; resize it, or leave the capacity out", has, o.capacity)
+	if has := v.Counts.OrPlain(v.State).Capacity; o.explicit && has != capacity {
+		return fmt.Sprintf("already exists with a capacity of %d, and was asked for with %d; resize it, or leave the capacity out", has, capacity)
 	}
 	return ""
 }

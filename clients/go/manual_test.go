@@ -92,6 +92,85 @@ func work(ctx context.Context, db *allocdb.Client, id uint64, order string, pay 
 	return h.Confirm(context.WithoutCancel(ctx))
 }
 
+func rename(ctx context.Context, db *allocdb.Client, update func(context.Context, uint64) error) error {
+	h, err := db.Lock(ctx, "user:42")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = h.Release() }()
+	return update(h.Context(), h.Token)
+}
+
+func lockForReading(ctx context.Context, db *allocdb.Client) (*allocdb.Hold, error) {
+	h, err := db.Lock(ctx, "schema", allocdb.LockShared(), allocdb.LockWait(5*time.Second))
+	return h, err
+}
+
+func trainWithAPort(ctx context.Context, db *allocdb.Client, train func(ctx context.Context, gpus []string, port string) error) error {
+	h, err := db.Hold(ctx, allocdb.Request{
+		Claims: []allocdb.Claim{
+			allocdb.AnyOf("gpus", 2), allocdb.AnyOf("ports", 1), allocdb.Amount("memory-gb", 48), allocdb.Shared("dataset"),
+		},
+		Holder: "job-1", TTL: 10 * time.Second, Wait: time.Hour,
+	})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = h.Release() }()
+	gpus, port := h.Claims[0].Resources, h.Claims[1].Resources[0]
+	return train(h.Context(), gpus, port)
+}
+
+func sellStanding(ctx context.Context, db *allocdb.Client, order string, pay func() error) error {
+	tickets := []allocdb.Claim{allocdb.Amount("standing", 4)}
+	h, err := db.Hold(ctx, allocdb.Request{Claims: tickets, Holder: order, TTL: 30 * time.Second, Key: order})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = h.Release() }()
+	if err := pay(); err != nil {
+		return err
+	}
+	return h.Confirm(ctx)
+}
+
+func refundOne(ctx context.Context, db *allocdb.Client, id uint64, order, refundID string) (allocdb.Reservation, error) {
+	one := []allocdb.Claim{allocdb.Amount("standing", 1)}
+	left, err := db.ReleasePart(ctx, id, order, one, allocdb.WithKey(refundID))
+	return left, err
+}
+
+func TestManualsClaimsAndLocksDoWhatItSays(t *testing.T) {
+	t.Parallel()
+	ctx := t.Context()
+	db, err := allocdb.Dial(ctx, sidecartest.Start(t).Socket, allocdb.WithTimeout(time.Minute))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	var did []any
+	err = errors.Join(
+		db.Create(ctx, "gpu-0", "gpus"), db.Create(ctx, "gpu-1", "gpus"), db.Create(ctx, "8080", "ports"), db.Create(ctx, "dataset", ""),
+		db.Create(ctx, "memory-gb", "", allocdb.WithCapacity(64)), db.Create(ctx, "standing", "", allocdb.WithCapacity(500)),
+		sellStanding(ctx, db, "order", func() error { return nil }))
+	for range 2 {
+		standing, readErr := db.GetResource(ctx, "standing")
+		left, refundErr := refundOne(ctx, db, standing.ReservationID, "order", "refund-1")
+		did = append(did, standing.Capacity-standing.Used, left.Claims)
+		_, lockErr := lockForReading(ctx, db)
+		err = errors.Join(err, readErr, refundErr, lockErr,
+			rename(ctx, db, func(context.Context, uint64) error { did = append(did, "renamed"); return nil }),
+			trainWithAPort(ctx, db, func(_ context.Context, gpus []string, port string) error {
+				did = append(did, len(gpus), port)
+				return nil
+			}))
+	}
+	const want = `[496 [3 of "standing"] renamed 2 8080 497 [3 of "standing"] renamed 2 8080]`
+	if got := fmt.Sprint(did); err != nil || got != want {
+		t.Errorf("%s; %v", got, err)
+	}
+}
+
 func TestManualsSnippetsDoWhatItSays(t *testing.T) {
 	t.Parallel()
 	ctx := t.Context()

@@ -131,6 +131,8 @@ type Event struct {
 	Holder        string
 
 	Capacity, Used, Holders int // as in a Resource, after the change
+	// OldestHolder is the Holder that a read of the resource would show after the change.
+	OldestHolder string
 }
 
 // Filter narrows a list or a watch. A field left empty matches everything.
@@ -169,14 +171,14 @@ func (k *call) result(o *op, req *Request) Result {
 	if asAsked {
 		v.Names = k.bundle(o)
 	}
-	if req != nil && asAsked && !o.byClaims && o.verdict == wire.OK {
+	if req != nil && asAsked && !o.explicit && o.verdict == wire.OK {
 		v.Holder, v.Names = nil, nil
 		res.Reservation = k.reservation(o, v)
 		res.Reservation.Holder, res.Reservation.Resources = req.Holder, slices.Clone(req.Resources)
 	} else {
 		res.Reservation = k.reservation(o, v)
 	}
-	if o.byClaims && len(v.Claims) == 0 {
+	if o.explicit && len(v.Claims) == 0 {
 		k.restoreClaims(o, &res.Reservation)
 	}
 	if o.code == wire.OK && o.verdict == wire.ReservationExpired {
@@ -243,10 +245,16 @@ func decodeEvent(_ *call, b []byte) (Event, []byte, error) {
 	var v wire.Event
 	b, err := v.Decode(b)
 	n := v.Counts.OrPlain(v.State)
-	return Event{
+	e := Event{
 		LSN: v.Position.LSN, Index: int(v.Position.Index), Cause: v.Cause.String(),
 		Name: string(v.Name), Pool: string(v.Pool), State: State(v.State.String()), Version: v.Version,
 		ReservationID: v.ReservationID, Token: v.Token, Holder: string(v.Holder),
 		Capacity: int(n.Capacity), Used: int(n.Used), Holders: int(n.Holders),
-	}, b, err
+	}
+	if v.Counts.Capacity != 0 {
+		e.OldestHolder = string(v.Oldest.Holder)
+	} else if v.State != wire.StateAvailable {
+		e.OldestHolder = e.Holder
+	}
+	return e, b, err
 }

@@ -30,7 +30,7 @@ func follow(ctx context.Context, db *allocdb.Client, show func(map[string]string
 	}
 }
 
-// mirror shows each resource's holder, or "" if it is free, after every change.
+// mirror shows each resource's oldest holder, or "" if it is free, after every change.
 func mirror(ctx context.Context, db *allocdb.Client, show func(map[string]string)) error {
 	before, err := db.AppliedLSN(ctx)
 	if err != nil {
@@ -53,10 +53,8 @@ func mirror(ctx context.Context, db *allocdb.Client, show func(map[string]string
 			continue // the list had this change already
 		case e.Cause == "deleted":
 			delete(holders, e.Name)
-		case e.State == allocdb.Available:
-			holders[e.Name] = ""
 		default:
-			holders[e.Name] = e.Holder
+			holders[e.Name] = e.OldestHolder
 		}
 		show(holders)
 	}

@@ -30,7 +30,7 @@ func throughAGateway(t *testing.T, dir, program string, args ...string) string {
 }
 
 func TestGoClientPassesItsFaultTestsThroughAGateway(t *testing.T) {
-	run := "BytesStop|SurviveACut|AcrossARestart|Silent|CutMidway|NeverBlurred|OnlyOwn|LostReply|CancelledWaitIs|ReplacedStore|AnotherStore|GiveWay"
+	run := "BytesStop|SurviveACut|AcrossARestart|Silent|CutMidway|NeverBlurred|OnlyOwn|LostReply|CancelledWaitIs|ReplacedStore|AnotherStore|GiveWay|InItsTurn|NeverDeadlock"
 	if *whole {
 		run = "."
 	}

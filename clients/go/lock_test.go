@@ -1,0 +1,119 @@
+package allocdb
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/allocdb/allocdb/wire"
+)
+
+func (r *rig) lock(name string, opts ...LockOption) *Hold {
+	r.t.Helper()
+	h, err := r.db.Lock(r.t.Context(), name, opts...)
+	check(r.t, err)
+	return h
+}
+
+func (r *rig) wantGone(name string) {
+	r.t.Helper()
+	wantError(r.t, errOf(r.direct.GetResource(r.t.Context(), name)), ErrNotFound)
+}
+
+func TestLockNeedsNoSetUpAndLeavesNothing(t *testing.T) {
+	t.Parallel()
+	r, ctx := newRig(t), t.Context()
+	first := r.lock("user:42")
+	if v := r.resource("user:42"); !v.Lock || v.Holder != first.Holder || !strings.Contains(v.Holder, fmt.Sprintf(":%d:", os.Getpid())) || first.Remaining() > 30*time.Second {
+		t.Fatal(v, first.Remaining())
+	}
+	wantClaims(t, first.Reservation, got(Whole("user:42"), "user:42"))
+	wantError(t, errOf(r.db.Lock(ctx, "user:42", LockWait(0))), ErrBusy)
+	wantError(t, errOf(r.db.Lock(ctx, "user:42", LockShared(), LockWait(time.Millisecond))), ErrWaitTimeout)
+	wantRefusal(t, errOf(r.db.Lock(ctx, "x", LockWait(-1))), "invalid_request", "negative")
+	wantRefusal(t, errOf(r.db.Lock(ctx, "x", LockTTL(0))), "ttl_out_of_range", "above 0")
+	wantRefusal(t, errOf(r.db.Lock(ctx, "")), "invalid_request", "is empty")
+	check(t, first.Release())
+	r.wantGone("user:42")
+
+	a, b := r.lock("user:42", LockShared()), r.lock("user:42", LockShared(), LockHolder("me"), LockTTL(time.Hour))
+	if a.Token <= first.Token || a.Holder == first.Holder || b.Holder != "me" || b.Remaining() < time.Minute {
+		t.Fatal(first, a, b)
+	}
+	r.wantUse("user:42", 0, 2)
+	check(t, a.Release())
+	check(t, b.Release())
+	r.wantGone("user:42")
+}
+
+func TestLockFitsItselfToTheSidecarsLimits(t *testing.T) {
+	t.Parallel()
+	r, ctx := newRig(t, "--max-wait", "100ms", "--max-ttl", "20s"), t.Context()
+	first := r.lock("a")
+	wantError(t, errOf(r.db.Lock(ctx, "a", LockWait(250*time.Millisecond))), ErrWaitTimeout)
+	before, err := r.direct.AppliedLSN(ctx)
+	check(t, err)
+	next := start(t, func() (*Hold, error) { return r.db.Lock(ctx, "a") })
+	eventually(t, "it has asked three times", func() bool {
+		times := 0
+		for v, err := range r.direct.ListReservations(ctx, Filter{State: TimedOut}) {
+			if check(t, err); v.ID > before {
+				times++
+			}
+		}
+		return times >= 2
+	})
+	check(t, first.Release())
+	h, err := next()
+	check(t, err)
+	check(t, h.Release())
+}
+
+func TestCancelledLockLeavesTheQueue(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	first := r.lock("name")
+	ctx, cancel := context.WithCancel(t.Context())
+	next := start(t, func() (*Hold, error) { return r.db.Lock(ctx, "name") })
+	r.awaitWaiters("name", 1)
+	cancel()
+	wantError(t, errOf(next()), context.Canceled)
+	r.awaitWaiters("name", 0)
+	check(t, first.Release())
+	r.wantGone("name")
+}
+
+func TestLockThatIsGrantedAsItIsCancelledIsGivenBack(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	first := r.lock("name")
+	ctx, cancel := context.WithCancel(t.Context())
+	granted := r.proxy.once(wire.Await, true, swallow)
+	next := start(t, func() (*Hold, error) { return r.db.Lock(ctx, "name") })
+	r.awaitWaiters("name", 1)
+	check(t, first.Release())
+	receive(t, granted)
+	cancel()
+	wantError(t, wantRefusal(t, errOf(next()), "invalid_state", "gave up (context canceled)"), context.Canceled)
+	r.wantGone("name")
+}
+
+func TestLockIsKeptAndWaitedForAcrossARestart(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	first := r.lock("name")
+	next := start(t, func() (*Hold, error) { return r.db.Lock(t.Context(), "name") })
+	r.awaitWaiters("name", 1)
+	r.Restart()
+	wantError(t, errOf(r.direct.Lock(t.Context(), "name", LockWait(0))), ErrBusy)
+	check(t, first.Release())
+	h, err := next()
+	if check(t, err); h.Token <= first.Token {
+		t.Fatal(first, h)
+	}
+	check(t, h.Release())
+	r.wantGone("name")
+}
