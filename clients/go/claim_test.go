@@ -144,13 +144,13 @@ func TestRefusedClaimIsNamed(t *testing.T) {
 	}
 	both := claiming("x", Shared("d"))
 	both.Pool = "p"
-	wantRefusal(t, errOf(r.db.Reserve(ctx, both)), "invalid_request", "add AnyOf")
+	_ = wantRefusal(t, errOf(r.db.Reserve(ctx, both)), "invalid_request", "add AnyOf")
 
 	part := func(c Claim) error { return errOf(r.db.ReleasePart(ctx, held.ID, "h", []Claim{Whole("a"), c})) }
 	wantError(t, wantRefusal(t, part(Amount("stock", 9)), "amount_out_of_range", `give back 9 of "stock"`), ErrAmountOutOfRange)
 	wantError(t, wantRefusal(t, part(Whole("b")), "resource_not_held", `doesn't hold "b"`), ErrNotHeld)
-	wantRefusal(t, part(AnyOf("p", 1)), "invalid_request", "Whole(name)")
-	wantRefusal(t, errOf(r.db.ReleasePart(ctx, held.ID, "h", nil)), "invalid_request", "at least one")
+	_ = wantRefusal(t, part(AnyOf("p", 1)), "invalid_request", "Whole(name)")
+	_ = wantRefusal(t, errOf(r.db.ReleasePart(ctx, held.ID, "h", nil)), "invalid_request", "at least one")
 	r.wantUse("stock", 8, 1)
 	r.wantUse("a", 0, 1)
 	r.wantUse("d", 0, 0)
@@ -162,12 +162,12 @@ func TestCapacityIsSetByCreateAndResize(t *testing.T) {
 	check(t, r.db.Create(ctx, "stock", "", ExistOK()))
 	check(t, r.db.Create(ctx, "stock", "", ExistOK(), WithCapacity(10)))
 	check(t, r.db.Create(ctx, "a", "p", ExistOK(), WithCapacity(1)))
-	wantRefusal(t, r.db.Create(ctx, "stock", "", ExistOK(), WithCapacity(1)), "already_exists", "capacity of 10, and was asked for with 1")
+	_ = wantRefusal(t, r.db.Create(ctx, "stock", "", ExistOK(), WithCapacity(1)), "already_exists", "capacity of 10, and was asked for with 1")
 	for _, bad := range []int{0, -1, math.MaxInt} {
-		wantRefusal(t, r.db.Create(ctx, "new", "", WithCapacity(bad)), "invalid_request", "from 1 to 4294967295")
-		wantRefusal(t, r.db.Resize(ctx, "stock", bad), "invalid_request", "from 1 to 4294967295")
+		_ = wantRefusal(t, r.db.Create(ctx, "new", "", WithCapacity(bad)), "invalid_request", "from 1 to 4294967295")
+		_ = wantRefusal(t, r.db.Resize(ctx, "stock", bad), "invalid_request", "from 1 to 4294967295")
 	}
-	wantRefusal(t, r.db.Resize(ctx, "new", 2), "resource_not_found", `"new"`)
+	_ = wantRefusal(t, r.db.Resize(ctx, "new", 2), "resource_not_found", `"new"`)
 
 	r.claim("h", Amount("stock", 6))
 	check(t, r.db.Resize(ctx, "stock", 5))
@@ -234,7 +234,7 @@ func TestHoldRenewsWhatIsLeftAndEndsWithItsLastPart(t *testing.T) {
 		t.Fatal(left, err)
 	}
 	check(t, h.Release())
-	wantRefusal(t, errOf(h.ReleasePart(ctx, []Claim{Whole("stock")})), "invalid_state", "released or confirmed")
+	_ = wantRefusal(t, errOf(h.ReleasePart(ctx, []Claim{Whole("stock")})), "invalid_state", "released or confirmed")
 }
 
 func TestHoldThatTakesOverHasOnlyWhatIsLeft(t *testing.T) {
@@ -277,7 +277,7 @@ func TestEvictedHoldIsLostAndKeepsItsResourceUntilItsRelease(t *testing.T) {
 	v, err := next()
 	check(t, err)
 	check(t, r.db.Confirm(ctx, v.ID, "next"))
-	wantRefusal(t, r.db.Evict(ctx, v.ID), "invalid_state", "evict needs a reservation that is reserved")
+	_ = wantRefusal(t, r.db.Evict(ctx, v.ID), "invalid_state", "evict needs a reservation that is reserved")
 }
 
 func TestListsAndEventsShowSeveralHolders(t *testing.T) {
@@ -294,7 +294,7 @@ func TestListsAndEventsShowSeveralHolders(t *testing.T) {
 		t.Fatal(holders)
 	}
 	for _, err := range r.db.ListResources(ctx, Filter{Resource: "stock"}) {
-		wantRefusal(t, err, "invalid_request", "only ListReservations")
+		_ = wantRefusal(t, err, "invalid_request", "only ListReservations")
 	}
 
 	var b Batch

@@ -33,9 +33,9 @@ func TestLockNeedsNoSetUpAndLeavesNothing(t *testing.T) {
 	wantClaims(t, first.Reservation, got(Whole("user:42"), "user:42"))
 	wantError(t, errOf(r.db.Lock(ctx, "user:42", LockWait(0))), ErrBusy)
 	wantError(t, errOf(r.db.Lock(ctx, "user:42", LockShared(), LockWait(time.Millisecond))), ErrWaitTimeout)
-	wantRefusal(t, errOf(r.db.Lock(ctx, "x", LockWait(-1))), "invalid_request", "negative")
-	wantRefusal(t, errOf(r.db.Lock(ctx, "x", LockTTL(0))), "ttl_out_of_range", "above 0")
-	wantRefusal(t, errOf(r.db.Lock(ctx, "")), "invalid_request", "is empty")
+	_ = wantRefusal(t, errOf(r.db.Lock(ctx, "x", LockWait(-1))), "invalid_request", "negative")
+	_ = wantRefusal(t, errOf(r.db.Lock(ctx, "x", LockTTL(0))), "ttl_out_of_range", "above 0")
+	_ = wantRefusal(t, errOf(r.db.Lock(ctx, "")), "invalid_request", "is empty")
 	check(t, first.Release())
 	r.wantGone("user:42")
 
