@@ -9,6 +9,7 @@ import (
 
 	"github.com/allocdb/allocdb/executor/internal/folder"
 	"github.com/allocdb/allocdb/executor/internal/park"
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/log"
 	"github.com/allocdb/allocdb/snap"
 )
@@ -41,7 +42,7 @@ func (l *lookout) step() bool {
 	return false
 }
 
-func (l *lookout) idle() time.Duration { return lookEvery }
+func (l *lookout) idle() time.Duration { return clock.UntilBeat(lookEvery) }
 
 func (l *lookout) look() {
 	l.mu.Lock()

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/allocdb/allocdb/internal/clock"
 )
 
 // pathCheck is how often a Listener makes sure that its path leads to it.
@@ -80,7 +82,7 @@ func (l *Listener) Trouble() string {
 // keep holds on to the path until the listener is closed.
 func (l *Listener) keep(logger *slog.Logger) {
 	for open := true; open; {
-		time.Sleep(pathCheck)
+		time.Sleep(clock.UntilBeat(pathCheck))
 		l.mu.Lock()
 		if open = !l.closed; open {
 			l.check(logger)

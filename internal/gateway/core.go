@@ -12,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/internal/link"
 	"github.com/allocdb/allocdb/internal/monitor"
 )
@@ -91,7 +92,7 @@ func (c *Core) Tick(now time.Duration) {
 	if now < c.due {
 		return
 	}
-	c.due = now + link.TickEvery
+	c.due = clock.NextBeat(now, link.TickEvery)
 	for _, m := range slices.Clone(c.members) {
 		if l := m.link; l != nil && l.end != nil {
 			if err := l.end.Tick(now); err != nil {

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/internal/door"
 	"github.com/allocdb/allocdb/internal/link"
 	"github.com/allocdb/allocdb/internal/monitor"
@@ -68,7 +69,7 @@ type Gateway struct {
 
 // Start takes the listener over, and starts accepting connections and dialling members.
 func Start(listener *door.Listener, cfg Config) (_ *Gateway, err error) {
-	g := &Gateway{cfg: cfg, began: time.Now(), listener: listener, door: door.New(door.Config{
+	g := &Gateway{cfg: cfg, began: clock.LastBeat(link.TickEvery), listener: listener, door: door.New(door.Config{
 		MaxConnections: cfg.MaxConnections, AllowUIDs: cfg.AllowUIDs, AdminUIDs: cfg.AdminUIDs, Logger: cfg.Logger,
 	})}
 	if g.poller, err = door.StartPoller(g.send); err != nil {

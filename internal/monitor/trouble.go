@@ -7,6 +7,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -50,8 +51,6 @@ func readiness(source Source, s *wire.Status) string {
 
 // Watch logs tables that fill up, and the troubles that nothing else reports, until ctx ends.
 func Watch(ctx context.Context, source Source, logger *slog.Logger) {
-	ticker := time.NewTicker(watchInterval)
-	defer ticker.Stop()
 	for tables, troubles := (tableMarks{}), new(troubleMarks); ; {
 		if status, ok := source.Status(); ok {
 			if member, is := source.(MemberSource); is && member.View().Reign == 0 {
@@ -61,7 +60,7 @@ func Watch(ctx context.Context, source Source, logger *slog.Logger) {
 			troubles.update(&status, logger)
 		}
 		select {
-		case <-ticker.C:
+		case <-time.After(clock.UntilBeat(watchInterval)):
 		case <-ctx.Done():
 			return
 		}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/allocdb/allocdb/executor"
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/internal/cluster"
 	"github.com/allocdb/allocdb/internal/door"
 	"github.com/allocdb/allocdb/internal/link"
@@ -75,9 +76,12 @@ func newRelay(cfg Config) *Relay {
 func NewRelay(cfg Config) *Relay {
 	r := newRelay(cfg)
 	r.began, r.bell, r.backlog, r.stop = time.Now(), make(chan struct{}, 1), make(chan *stream, maxBacklog), make(chan struct{})
-	ticker := time.NewTicker(link.TickEvery)
 	var turns []*stream
-	go until(r.stop, ticker.C, func(time.Time) { r.Tick(r.now()) })
+	ticks := time.NewTimer(0)
+	go until(r.stop, ticks.C, func(time.Time) {
+		r.Tick(r.now())
+		ticks.Reset(clock.UntilBeat(link.TickEvery))
+	})
 	go until(r.stop, r.bell, func(struct{}) { r.step(&turns) })
 	go until(r.stop, r.backlog, func(s *stream) {
 		if !s.gone() {

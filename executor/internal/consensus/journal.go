@@ -25,9 +25,6 @@ import (
 )
 
 const (
-	tickEvery      = 50 * time.Millisecond
-	heartbeatTicks = 2
-	electionTicks  = 20 // Raft waits for up to twice that
 	// With two batches on their way, one is being replicated while the next
 	// fills, and batching needs no timer.
 	maxProposed = 2

@@ -52,6 +52,7 @@ func (n *node) roleChanged(state raft.StateType, lead uint64) {
 		n.dropRequests()
 	}
 	n.state, n.lead, n.leadSince, n.handingOver, n.mute = state, lead, n.now, false, false
+	n.dropTicks()
 	n.resign() // only now, since it publishes the role, and the term is the new one already
 	n.checkLeft()
 	n.publish()
@@ -185,8 +186,7 @@ func (n *node) leaderHungUp() {
 		}
 	}
 	n.campaignAt, n.campaignUntil = at, at+campaignFor
-	n.due.Store(int64(min(n.Due(), at)))
-	n.Host.Wake()
+	n.hasten(at)
 	_ = n.raft.ForgetLeader() // it can't fail on a follower
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/allocdb/allocdb/executor/internal/folder"
 	"github.com/allocdb/allocdb/executor/internal/peer"
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/internal/cluster"
 )
 
@@ -34,7 +35,7 @@ type neighbour struct {
 	beacon         peer.Beacon
 	unchecked      *peer.Beacon // whose hash is still to be compared
 	differs        bool
-	probed         time.Duration // the tick in which it last prompted a retransmission
+	probed         time.Duration // what was Due when it last prompted a retransmission
 
 	twin      uint64 // the run of a second process with its id
 	twinSince time.Duration
@@ -257,7 +258,7 @@ func (n *node) tendNeighbours() {
 	if n.now < n.nextBeacon || n.stopped {
 		return
 	}
-	n.nextBeacon = n.now + beaconEvery
+	n.nextBeacon = clock.NextBeat(n.now, beaconEvery)
 	addresses, lost := n.wanted(), false
 	for _, m := range n.members.Members {
 		addresses, lost = append(addresses, m.Address, n.addressOf(m.ID)), lost || n.silent(m.ID) >= aliveFor

@@ -51,7 +51,7 @@ type node struct {
 	forget func()
 	now    time.Duration // by the boot clock, as of this step
 	began  time.Duration
-	due    atomic.Int64 // the next tick
+	due    atomic.Int64 // when keepPace next has work
 	view   atomic.Pointer[cluster.View]
 
 	// As Raft last reported them.
@@ -76,6 +76,7 @@ type node struct {
 	replaces []string
 	stopped  bool
 
+	pace
 	leadership
 	neighbours
 	shipping
@@ -91,7 +92,7 @@ func newNode(cfg Config, forget func()) (_ *node, err error) {
 		fed: r.Cluster.Index, applied: r.Cluster.Index, members: r.Cluster.Membership, replaces: r.Replaces,
 	}
 	n.post = peer.Post{Network: cfg.Network, Store: cfg.Store, Self: cluster.Sender{ID: n.ballot.Member, Run: cfg.Run}, Address: cfg.Advertise}
-	n.began, n.last, n.ballot.Commit = n.now, n.log.last(), n.fed
+	n.began, n.ticked, n.last, n.ballot.Commit = n.now, n.now, n.log.last(), n.fed
 	n.askedCommit, n.writtenCommit = r.Tail.Commit, r.Tail.Commit
 	n.hashes.note(n.fed, r.Cluster.Hash)
 	n.Replica, r.Tail = nil, replica.Tail{}
@@ -183,22 +184,15 @@ func (n *node) step() (worked bool) {
 			n.hungUp(in.hungUp)
 		}
 	}
-	if n.now >= n.Due() && !n.stopped {
-		// After a pause this is one tick, not all that were missed: the others' messages may be waiting.
-		n.due.Store(int64(n.now + tickEvery))
-		n.tick()
-		worked = true
-	}
+	worked = n.keepPace() || worked
 	n.askToRead()
 	worked = n.drain() || worked
 	n.retransmit = false
 	return worked
 }
 
-func (n *node) tick() {
-	if !n.mute {
-		n.raft.Tick()
-	}
+// tend does what goes by the clock.
+func (n *node) tend() {
 	n.drain()
 	if n.now-n.lastWrite >= sealAfter && !n.Host.Full() {
 		n.writeCommit()
@@ -285,8 +279,11 @@ func (n *node) stepRaft(from *neighbour, m *pb.Message) {
 			"empty the folder, and it will come back by itself", m.GetCommit(), n.log.last()), folder.Retired)
 		return
 	case kind == pb.MsgHeartbeatResp && (len(m.GetContext()) == 0 || from.probed != n.Due()):
-		// Each round of reads is a heartbeat too, and may hide the timed ones. One a tick is enough.
+		// Each round of reads is a heartbeat too, and may hide the timed ones. One between two of those is enough.
 		n.retransmit, from.probed = true, n.Due()
+	case (kind == pb.MsgHeartbeat || kind == pb.MsgApp) && m.GetTerm() >= n.ballot.Term:
+		n.leaderHeard = n.now
+		n.dropTicks()
 	}
 	_ = n.raft.Step(m) // it refuses only answers from those who are no members
 }

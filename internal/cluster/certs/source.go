@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/allocdb/allocdb/internal/clock"
 )
 
 // The files are polled, since no notice of a change works on every kind of volume.
@@ -53,9 +55,9 @@ func Load(dir string, logger *slog.Logger) (*Source, error) {
 	stopped := make(chan struct{})
 	s.stop = sync.OnceFunc(func() { close(stopped) })
 	go func() {
-		for ticks := time.Tick(pollEvery); ; {
+		for {
 			select {
-			case <-ticks:
+			case <-time.After(clock.UntilBeat(pollEvery)):
 				s.poll(time.Now())
 			case <-stopped:
 				return

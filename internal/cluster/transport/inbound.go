@@ -11,13 +11,14 @@ import (
 )
 
 // A link between members carries messages one way. The sender adds an empty one
-// now and then, and the receiver returns a byte now and then while anything
-// arrives. So each end notices a link that has gone silent in either direction.
+// when it has had no other for a while, and the receiver returns a byte now and
+// then while anything arrives. So each end notices a link that has gone silent
+// in either direction.
 const (
 	memberProtocol = "allocdb-member/1"
 
 	pingEvery    = 500 * time.Millisecond
-	receiptEvery = 250 * time.Millisecond
+	receiptEvery = 400 * time.Millisecond
 	silenceLimit = 2 * time.Second
 	// messageTimeout bounds a message that trickles in.
 	messageTimeout = 20 * time.Second

@@ -91,7 +91,7 @@ func (l *Listener) Start() {
 	l.running.Go(func() {
 		for l.life.Err() == nil {
 			if raw, err := l.tcp.Accept(); err == nil {
-				a := l.arrive(raw)
+				a := l.arrive(newSocket(raw))
 				l.running.Go(func() { l.serve(a) })
 			} else if l.life.Err() == nil {
 				l.refuse(l.Addr(), "a failure to accept", err)

@@ -5,8 +5,10 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/internal/cluster"
 	"github.com/allocdb/allocdb/internal/cluster/certs"
 )
@@ -63,6 +65,7 @@ func (n *Network) Send(address string, message []byte) {
 	}
 	n.mu.Unlock()
 	if l != nil && len(message) <= cluster.MaxMessage {
+		l.spoke.Store(true)
 		l.send(message)
 	}
 }
@@ -80,7 +83,8 @@ type link struct {
 	network *Network
 	address string
 	bell    chan struct{}
-	used    bool // since retire last looked; guarded by the network's lock
+	used    bool        // since retire last looked; guarded by the network's lock
+	spoke   atomic.Bool // since the last time for a ping
 
 	// These belong to the goroutine.
 	lookedAt, warnedAt time.Time
@@ -119,13 +123,13 @@ func (l *link) take() (queue [][]byte) {
 
 func (l *link) run() {
 	life := l.network.life
-	for ticks := time.Tick(pingEvery); life.Err() == nil && !l.retire(); {
+	for life.Err() == nil && !l.retire() {
 		select {
 		case <-life.Done():
-		case <-ticks:
+		case <-time.After(clock.UntilBeat(pingEvery)):
 		case <-l.bell:
 			began := time.Now()
-			err := l.connect(ticks)
+			err := l.connect()
 			if l.take(); err == nil || life.Err() != nil { // what waited for a link that failed is stale
 				return
 			}
@@ -155,7 +159,7 @@ func (l *link) retire() bool {
 }
 
 // connect dials, and sends until the connection fails. It returns nil if the link is over.
-func (l *link) connect(ticks <-chan time.Time) error {
+func (l *link) connect() error {
 	life := l.network.life
 	ctx, cancel := context.WithTimeout(life, dialTimeout)
 	defer cancel()
@@ -170,6 +174,7 @@ func (l *link) connect(ticks <-chan time.Time) error {
 		failed <- readReceipts(w.conn, heard)
 		_ = w.conn.Close() // which ends a write that is stuck
 	}()
+	ticks := time.NewTimer(clock.UntilBeat(pingEvery))
 	for welcome := heard; ; {
 		if err := l.drain(w); err != nil {
 			_ = w.conn.SetReadDeadline(time.Now().Add(redialPause))
@@ -177,11 +182,13 @@ func (l *link) connect(ticks <-chan time.Time) error {
 		}
 		select {
 		case <-l.bell:
-		case <-ticks:
+		case <-ticks.C:
 			if l.retire() {
 				return nil
 			}
-			l.send(nil)
+			if ticks.Reset(clock.UntilBeat(pingEvery)); !l.spoke.Swap(false) {
+				l.send(nil)
+			}
 		case <-welcome:
 			if welcome = nil; l.reported {
 				l.reported = false

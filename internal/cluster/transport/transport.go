@@ -24,7 +24,7 @@ var errLongHandshake = fmt.Errorf("its handshake is longer than %d bytes", maxHa
 // Dial connects to a member, whose name it resolves afresh. ctx bounds only the
 // dialling. If the member refuses our certificate, the first Read says so.
 func Dial(ctx context.Context, source *certs.Source, address, protocol string) (net.Conn, error) {
-	raw, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	raw, err := dialSocket(ctx, address)
 	if err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@ import (
 	"syscall"
 
 	"github.com/allocdb/allocdb/internal/cluster/certs"
+	"github.com/allocdb/allocdb/internal/door"
 )
 
 // A buffer that a burst has grown beyond this is let go.
@@ -26,14 +27,13 @@ type writer struct {
 }
 
 func dialWriter(ctx context.Context, source *certs.Source, address string) (*writer, error) {
-	tcp, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	tcp, err := dialSocket(ctx, address)
 	if err != nil {
 		return nil, err
 	}
-	w := &writer{socket: &gatheringConn{Conn: tcp}}
-	w.raw, _ = tcp.(*net.TCPConn).SyscallConn() // it fails only for a nil connection
+	w := &writer{socket: &gatheringConn{Conn: tcp}, raw: tcp.raw}
 	w.try = func(fd uintptr) bool {
-		if n, _ := syscall.Write(int(fd), w.sealed); n > 0 {
+		if n, _ := door.Send(int(fd), w.sealed); n > 0 {
 			w.sealed = w.sealed[:copy(w.sealed, w.sealed[n:])]
 		}
 		return true
@@ -75,7 +75,7 @@ func (w *writer) seal() {
 // tryFlush writes what the socket takes at once, and reports whether that was all.
 func (w *writer) tryFlush() bool {
 	w.seal()
-	return w.raw.Write(w.try) == nil && len(w.sealed) == 0
+	return len(w.sealed) > 0 && w.raw.Write(w.try) == nil && len(w.sealed) == 0
 }
 
 func (w *writer) flush() (err error) {
