@@ -154,3 +154,25 @@ func TestAParkedWatcherGoesOnAfterACleanRestart(t *testing.T) {
 	r.start().ok(createCommand("room", "quiet"))
 	f.catchUp(1)
 }
+
+func TestAParkedWatcherGoesOnUnderTheNextLeader(t *testing.T) {
+	c := formed(t, 3)
+	first := c.leader()
+	f := &follower{r: first.rig, query: wire.Query{Kind: wire.Watch, Filter: wire.Filter{Pool: []byte("quiet")}}}
+	f.session = NewSession(f)
+	first.e.Admit(f.session)
+	for i := range 5 * first.cfg.WatchEvents {
+		f.ask()
+		c.clock.advance(pageGap)
+		first.write(wire.OK, createCommand(fmt.Sprint("seat-", i), "busy"))
+	}
+	first.down()
+	second := c.leader()
+	second.write(wire.OK, createCommand("room", "quiet"))
+	f.r, f.session, f.asking = second.rig, NewSession(f), false
+	second.e.Admit(f.session)
+	f.ask()
+	if c.until("a page", func() bool { return !f.asking }); f.code != wire.OK || f.events != 1 {
+		t.Fatalf("the watcher got %v, and %d events", f.code, f.events)
+	}
+}

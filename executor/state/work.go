@@ -4,7 +4,7 @@ package state
 // thread is blamed on nobody. A unit is about 10 ns. It is no part of the state.
 const (
 	workOfAck    = 2
-	workOfListed = 2 // a row that a list looks at
+	workOfListed = 5 // a row that a list looks at
 )
 
 // counted is a table that counts the visits to its rows. Whatever in a command

@@ -84,6 +84,9 @@ func BenchmarkReadsBeside(b *testing.B) {
 				}
 				return err
 			}},
+			{name: "checkpoints", step: rounds(2, func(i int) encoder {
+				return []encoder{transfers(n.small)(0), &wire.Query{Kind: wire.Checkpoint}}[i]
+			})},
 			{name: "status", step: rounds(depth, always(&wire.Query{Kind: wire.GetStatus}))},
 		}
 		read, write := always(&wire.Query{Kind: wire.GetResource, Name: []byte("seat-9")}), transfers(n.small)
@@ -154,7 +157,20 @@ func (n *neighbourhood) watch(filter func(i int) wire.Filter) (stop func() (lagg
 func BenchmarkWatchers(b *testing.B) {
 	aloneAndClustered(b, func(b *testing.B, s *sidecartest.Sidecar) {
 		n, db := newNeighbourhood(b, s, largeBundle+1), client(b, s)
-		writer, depths := n.pipeliner(), []int{1, 256}
+		writers := []*pipeliner{n.pipeliner(), n.pipeliner(), n.pipeliner(), n.pipeliner()}
+		timeWrites := func(connections, depth int) time.Duration {
+			var stops []func() int
+			began, writes := time.Now(), 0
+			for _, p := range writers[:connections] {
+				write := transfers(n.small)
+				stops = append(stops, repeat(b, func() error { _, err := p.round(depth, write); return err }))
+			}
+			time.Sleep(turnLength)
+			for _, stop := range stops {
+				writes += depth * stop()
+			}
+			return time.Since(began) / time.Duration(max(writes, 1))
+		}
 		cases := []struct {
 			name   string
 			filter func(i int) wire.Filter
@@ -174,22 +190,16 @@ func BenchmarkWatchers(b *testing.B) {
 				if c.filter != nil {
 					stop = n.watch(c.filter)
 				}
-				for d, depth := range depths {
-					began, rounds := time.Now(), time.Duration(0)
-					for ; time.Since(began) < turnLength; rounds++ {
-						writer.do(depth, transfers(n.small))
-					}
-					c.times[d] = append(c.times[d], time.Since(began)/rounds)
-				}
+				c.times[0], c.times[1] = append(c.times[0], timeWrites(1, 1)), append(c.times[1], timeWrites(len(writers), 256))
 				c.lagged += stop()
 				eventually(b, "the watchers have gone", func() bool {
-					writer.do(1, transfers(n.small))
+					writers[0].do(1, transfers(n.small))
 					return statusOf(b, db).Tables["watchers"].Used == 0
 				})
 			}
 		}
 		for d, how := range []string{"lone", "pipelined"} {
-			b.ReportMetric(middle(cases[0].times[d])/1e3/float64(depths[d]), how+"-µs")
+			b.ReportMetric(middle(cases[0].times[d])/1e3, how+"-µs")
 			for _, c := range cases[1:] {
 				b.ReportMetric(middle(c.times[d])/middle(cases[0].times[d]), how+"-"+c.name+"/none")
 			}

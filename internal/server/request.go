@@ -99,7 +99,7 @@ func (c *conn) ask(id uint32, kind wire.Kind, body []byte) {
 }
 
 func (c *conn) request(id uint32, kind wire.Kind, count uint16) executor.Request {
-	return executor.Request{Session: c.session, ID: id, Cost: max(c.exec.ReplySize(kind, count), c.share.cost), Received: c.activity.Received}
+	return executor.Request{Session: c.session, ID: id, Cost: max(c.exec.ReplySize(kind, count), c.share.costOf(kind)), Received: c.activity.Received}
 }
 
 func (c *conn) queued(r executor.Request, kind wire.Kind, code wire.Code) {

@@ -3,6 +3,8 @@ package server
 import (
 	"sync/atomic"
 	"time"
+
+	"github.com/allocdb/allocdb/wire"
 )
 
 // A connection whose requests are more work than ordinary ones gets a third of
@@ -11,7 +13,9 @@ import (
 const (
 	restPerWork  = 30 * time.Nanosecond // three times a unit
 	workInFlight = 32 << 10
-	workOfStatus = 8000 // which a poller does
+	// Reads wait for no sync, so they gain little from company, and others' reads queue behind them.
+	readsInFlight = 8    // times less
+	workOfStatus  = 8000 // which a poller does
 
 	// A timer may be a millisecond late, so this much rest can be put off, or taken ahead.
 	shortestRest = time.Millisecond
@@ -47,7 +51,7 @@ func (c *crowd) surrounds(s *share, now time.Duration) bool {
 // share is a connection's account of its work.
 type share struct {
 	paidAt time.Duration // when it will have rested for all of it
-	cost   uint32        // the least that a request is charged against replyBudget
+	cost   uint32        // of a write, against replyBudget
 }
 
 // charge takes the work that has been done, and that to be expected of each
@@ -63,6 +67,14 @@ func (s *share) charge(c *crowd, now time.Duration, done, each int64) time.Durat
 		return rest
 	}
 	return 0
+}
+
+// costOf is the least that a request is charged against replyBudget.
+func (s *share) costOf(kind wire.Kind) uint32 {
+	if kind.IsWrite() {
+		return s.cost
+	}
+	return min(s.cost*readsInFlight, replyBudget)
 }
 
 // account charges the connection for the executor's work, and for so much of a poller's.

@@ -3,6 +3,8 @@ package server
 import (
 	"testing"
 	"time"
+
+	"github.com/allocdb/allocdb/wire"
 )
 
 // busyShare has a connection do requests of so much work, one after the other,
@@ -43,7 +45,7 @@ func TestARestAndTheWorkInFlightAreBounded(t *testing.T) {
 	if rest := heavy.charge(&c, 0, 1<<40, 1<<40); rest != longestRest || heavy.cost != replyBudget {
 		t.Errorf("a huge request led to a rest of %v, and a cost of %d", rest, heavy.cost)
 	}
-	if heavy.charge(&c, 0, 0, workInFlight/8); heavy.cost != replyBudget/8 {
-		t.Errorf("an eighth of the work in flight costs %d", heavy.cost)
+	if heavy.charge(&c, 0, 0, workInFlight/8); heavy.costOf(wire.Transfer) != replyBudget/8 || heavy.costOf(wire.ListPools) != replyBudget {
+		t.Errorf("an eighth of the work in flight costs %d in a write, and %d in a read", heavy.costOf(wire.Transfer), heavy.costOf(wire.ListPools))
 	}
 }
