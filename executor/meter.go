@@ -26,7 +26,6 @@ type meter struct {
 
 // bill is what a session has taken beyond an ordinary one.
 type bill struct {
-	debt           int // the applier's own
 	excess, weight atomic.Int64
 }
 
@@ -40,11 +39,11 @@ func (s *Session) TakeExcess() (total, each int64) {
 	return total, s.bill.weight.Load()
 }
 
-func (b *bill) add(work int) {
-	b.debt = max(0, b.debt+work-ordinaryWork)
-	excess := int64(max(0, b.debt-tolerance))
+func (s *Session) charge(work int) {
+	s.debt = max(0, s.debt+work-ordinaryWork)
+	b, excess := &s.bill, int64(max(0, s.debt-tolerance))
 	if weight := b.weight.Load(); excess|weight != 0 {
-		b.debt -= int(excess)
+		s.debt -= int(excess)
 		b.excess.Add(excess)
 		b.weight.Store(max(excess, weight*3/4))
 	}
@@ -65,7 +64,7 @@ func (l *leader) beginBatch(b *batch) {
 
 func (l *leader) billRead(s *Session) {
 	work := l.measure()
-	s.bill.add(work)
+	s.charge(work)
 	l.meter.reading += workOfRequest + work
 }
 
@@ -73,7 +72,7 @@ func (l *leader) billRead(s *Session) {
 func (l *leader) billWrite(s *Session) {
 	work := l.measure()
 	if s != nil {
-		s.bill.add(work)
+		s.charge(work)
 	}
 	if l.meter.untilReads -= workOfRequest + work; l.meter.untilReads <= 0 {
 		l.pauseForReads()

@@ -32,7 +32,9 @@ type Session struct {
 
 	bill bill
 
-	// The applier's own.
+	// The applier's own, away from the cache lines that the pollers read.
+	_     [64]byte
+	debt  int // work beyond the ordinary, not yet billed
 	out   []byte
 	cost  int
 	dirty bool

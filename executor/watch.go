@@ -17,9 +17,9 @@ const (
 
 	// A page costs much the same however few events it has. So pages that aren't
 	// full go out no faster than this, in all, and the events gather meanwhile.
-	pageGap, pageBurst = 200 * time.Microsecond, 64
+	pageGap, pageBurst = 400 * time.Microsecond, 64
 	// A watcher that has waited this long has no need to gather.
-	quietSpell = 50 * time.Millisecond
+	quietSpell = 100 * time.Millisecond
 )
 
 // watcher is a watch request that has yet to be answered.

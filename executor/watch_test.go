@@ -113,7 +113,7 @@ func TestALoneWatcherSeesManyLargeBundlesExpireTogether(t *testing.T) {
 }
 
 func TestSmallPagesArePacedButARareEventIsNot(t *testing.T) {
-	const watchers, writes, gap = 250, 1000, 100 * time.Microsecond
+	const watchers, writes, gap = 250, 1000, pageGap / 2
 	r := newWatchedRig(t, 256)
 	rare := r.follower(wire.Filter{Pool: []byte("rare")})
 	rare.ask()

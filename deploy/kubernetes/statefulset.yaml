@@ -74,9 +74,9 @@ spec:
             # logs for the limits above. A CPU limit would stall every request.
             requests:
               cpu: 100m
-              memory: 400Mi
+              memory: 480Mi
             limits:
-              memory: 400Mi
+              memory: 480Mi
           securityContext:
             runAsUser: 65532
             runAsGroup: 65532
