@@ -97,7 +97,7 @@ class ThreadedLink(Link):
     def change(self, change: Callable[..., None], *arguments: Any) -> None:
         def apply(now: float) -> None:
             change(*arguments, now)
-            self._step(now, self._poller is None)
+            self._step(now, self._poller is None and bool(self.session.calls))
             self._rouse()
 
         if self.pid == os.getpid():
