@@ -28,6 +28,9 @@ const (
 	// With two batches on their way, one is being replicated while the next
 	// fills, and batching needs no timer.
 	maxProposed = 2
+	// But a batch costs every member a sync and two messages, whatever its size. So none
+	// follows a small one that is about to commit: its commands go with those that come meanwhile.
+	smallBatch, promptCommit = 128, 2 * time.Millisecond
 	// No term's batches come this close to the last LSN.
 	lsnMargin = 1 << 24
 )
@@ -104,6 +107,7 @@ type proposal[O any] struct {
 	index   uint64 // of its entry; of the one before, if it has failed
 	origins []O
 	at      time.Duration // by Uptime
+	made    time.Duration // by the boot clock
 	failure wire.Code
 	payload []byte // if it has failed
 }
@@ -123,7 +127,7 @@ func (j *Journal[O]) forget() { j.proposed = nil }
 
 // Claim implements journal.Journal.
 func (j *Journal[O]) Claim() *journal.Batch[O] {
-	if j.reign == nil || j.handingOver || len(j.proposed) == maxProposed {
+	if j.reign == nil || j.handingOver || len(j.proposed) == maxProposed || j.now < j.gatherUntil() {
 		return nil
 	}
 	origins := j.batch.Origins
@@ -136,12 +140,20 @@ func (j *Journal[O]) Claim() *journal.Batch[O] {
 	return &j.batch
 }
 
+// gatherUntil needs no timer, since the commit or the next command brings another try.
+func (j *Journal[O]) gatherUntil() time.Duration {
+	if len(j.proposed) == 0 || len(j.proposed[0].origins) >= smallBatch {
+		return 0
+	}
+	return j.proposed[0].made + promptCommit
+}
+
 // Commit implements journal.Journal. It returns once the batch is proposed.
 func (j *Journal[O]) Commit(b *journal.Batch[O]) wire.Code {
 	if lsn, _, _ := j.Host.Applied(); b.Failure == wire.OK && b.Frame.Count > 0 && lsn > uint64(state.MaxLSN)-lsnMargin {
 		b.Failure = wire.LSNExhausted
 	}
-	p := proposal[O]{origins: b.Origins, at: j.Uptime(), failure: b.Failure}
+	p := proposal[O]{origins: b.Origins, at: j.Uptime(), made: j.now, failure: b.Failure}
 	if b.Failure != wire.OK {
 		p.payload = bytes.Clone(b.Frame.Payload)
 	} else if err := j.raft.Propose(replica.BatchData(&b.Frame, b.Time)); err != nil {
