@@ -79,7 +79,7 @@ func TestRefusalsSayWhatIsWrong(t *testing.T) {
 		code, resource, mention string
 	}{
 		{db.Create(ctx, "a", ""), "already_exists", "a", `"a"`},
-		{db.Create(ctx, "e", ""), "resource_table_full", "e", "--max-resources"},
+		{db.Create(ctx, "e", ""), "resource_table_full", "e", "--max-resources (in a cluster, with `cluster set-limits`)"},
 		{db.Delete(ctx, "a"), "resource_busy", "a", "drain"},
 		{db.Drain(ctx, "c", WithKey("k")), "operation_conflict", "c", "key"},
 		{errOf(db.Reserve(ctx, ask("i", "b", "a"))), "resource_busy", "a", `"a"`},

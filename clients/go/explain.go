@@ -41,6 +41,9 @@ var neededState = map[wire.Kind]string{
 // message words a refusal, since results carry none.
 func (k *call) message(o *op, resource string) string {
 	fact, remedy := k.explain(o, resource)
+	if strings.Contains(remedy, "raise --max-") { // a client can't tell a cluster from a single sidecar
+		remedy += " (in a cluster, with `cluster set-limits`)"
+	}
 	switch v := k.obstacle(o); {
 	case v.ID == 0:
 	case o.code == wire.InvalidState:

@@ -217,9 +217,20 @@ func TestEachMarkIsReportedOnce(t *testing.T) {
 	} {
 		log.Reset()
 		u := wire.Usage{Used: step.used, Capacity: 100}
-		marks.update(map[string]wire.Usage{"members": u, "submission_queue": u}, logger)
+		marks.update(map[string]wire.Usage{"members": u, "submission_queue": u}, false, logger)
 		if got := log.String(); !strings.Contains(got, step.want) || strings.Count(got, "\n") != min(len(step.want), 1) {
 			t.Errorf("at %d%% the log has %q, want %q", step.used, got, step.want)
+		}
+	}
+}
+
+func TestAMemberNamesTheCommandThatRaisesALimit(t *testing.T) {
+	var log strings.Builder
+	full := wire.Usage{Used: 100, Capacity: 100}
+	tableMarks{}.update(map[string]wire.Usage{"resources": full, "connections": full}, true, slog.New(slog.NewTextHandler(&log, nil)))
+	for _, want := range []string{`raise="cluster set-limits --max-resources"`, "raise=--max-connections"} {
+		if !strings.Contains(log.String(), want) {
+			t.Errorf("the log has %q, want %q", log.String(), want)
 		}
 	}
 }

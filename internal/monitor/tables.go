@@ -19,15 +19,18 @@ const (
 // tableMarks is the highest mark that each table has been reported for.
 type tableMarks map[string]float64
 
-func (m tableMarks) update(tables map[string]wire.Usage, logger *slog.Logger) {
+func (m tableMarks) update(tables map[string]wire.Usage, member bool, logger *slog.Logger) {
 	for _, name := range slices.Sorted(maps.Keys(tables)) {
 		if name == "submission_queue" {
 			continue // it fills and empties within a commit, so one look says nothing
 		}
-		u := tables[name]
+		u, raise := tables[name], "--max-"+name
+		if member && name != "connections" && name != "watchers" { // those are each member's own
+			raise = "cluster set-limits " + raise
+		}
 		warn := func(mark float64, message string) {
 			m[name] = mark
-			logger.Warn(message, "table", name, "used", u.Used, "capacity", u.Capacity, "raise", "--max-"+name)
+			logger.Warn(message, "table", name, "used", u.Used, "capacity", u.Capacity, "raise", raise)
 		}
 		switch use := utilization(u); {
 		case use >= nearlyFull && m[name] < nearlyFull:

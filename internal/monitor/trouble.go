@@ -53,10 +53,11 @@ func readiness(source Source, s *wire.Status) string {
 func Watch(ctx context.Context, source Source, logger *slog.Logger) {
 	for tables, troubles := (tableMarks{}), new(troubleMarks); ; {
 		if status, ok := source.Status(); ok {
-			if member, is := source.(MemberSource); is && member.View().Reign == 0 {
+			member, is := source.(MemberSource)
+			if is && member.View().Reign == 0 {
 				troubles.quarantined = false // only the leader knows when that ends
 			}
-			tables.update(status.Tables, logger)
+			tables.update(status.Tables, is, logger)
 			troubles.update(&status, logger)
 		}
 		select {

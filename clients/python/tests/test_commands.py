@@ -70,7 +70,8 @@ def test_refusals_say_what_to_do(db):
     assert "--max-resources" in str(refusal(db.create, "d"))
     assert "--max-bundle-size" in str(refusal(db.reserve, list("abc"), holder="x", ttl=1))
     many = [f"{n:0100}" for n in range(20_000)]
-    assert refusal(db.reserve, many, holder="x", ttl=1).code == "bundle_too_large"
+    error = refusal(db.reserve, many, holder="x", ttl=1)
+    assert (error.code, "`cluster set-limits`" in str(error)) == ("bundle_too_large", True)
     for ttl in (0, -1, -0.5, 3601, 2**64, 10**400, float("inf"), timedelta.max, timedelta(0)):
         error = refusal(db.reserve, "a", holder="x", ttl=ttl)
         assert (error.code, "above 0 and at most 3600 s" in str(error)) == (

@@ -101,7 +101,9 @@ def refusal(
         wait=welcome.seconds(welcome.max_wait),
         size=welcome.max_command_bytes,
     )
-    if code == "pool_exhausted" and command.wait and isinstance(claim, AnyOf):
+    if (code.endswith("_full") and "--max-" in advice) or code == "bundle_too_large":
+        advice += " (in a cluster, with `cluster set-limits`)"
+    elif code == "pool_exhausted" and command.wait and isinstance(claim, AnyOf):
         fact, advice = beyond_pool(command, claim)  # or else it would have queued
     elif code == "amount_out_of_range" and isinstance(claim, Amount):
         fact, advice = beyond_capacity(command, claim)
