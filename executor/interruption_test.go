@@ -234,3 +234,31 @@ func TestASecondRepairMakesTheFirstOnesRenameDurable(t *testing.T) {
 		}
 	}
 }
+
+// Only the staged log shows that the snapshot in snap/ is an unfinished restore's.
+func TestARestoreMakesAnEarlierOnesRemovalDurable(t *testing.T) {
+	source, store := agedStore(t, 0), newRig(t)
+	store.write(backupPath, source.read(source.snapshots()[0]))
+	for _, last := range []simfs.Op{
+		{Kind: simfs.OpRename, Path: "/data/wal"}, {Kind: simfs.OpSyncDir, Path: "/data/snap"}, {Kind: simfs.OpCreate, Path: "/data/wal.new/spare.tmp"},
+	} {
+		store.fs.SetHook(func(op simfs.Op) error {
+			if op.Kind == last.Kind && op.Path == last.Path {
+				return simfs.ErrCrashed
+			}
+			return nil
+		})
+		if _, err := store.folder().Restore(t.Context(), backupPath, RebuildOptions{}); !errors.Is(err, simfs.ErrCrashed) {
+			t.Fatalf("before a %s of %s: %v", last.Kind, last.Path, err)
+		}
+		store.kill()
+	}
+	for seed := range uint64(8) {
+		r := store.fork()
+		r.fs.Reseed(seed)
+		r.powerLoss()
+		r.write(backupPath, store.read(backupPath))
+		_, err := r.folder().Restore(t.Context(), backupPath, RebuildOptions{})
+		r.must(err)
+	}
+}

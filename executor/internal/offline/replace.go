@@ -101,9 +101,10 @@ func (f *Folder) clearStaged() error {
 		if err := f.env.FS.Remove(path); err != nil {
 			return err
 		}
-		if err := f.env.FS.SyncDir(filepath.Dir(path)); err != nil {
-			return err
-		}
+	}
+	// Even if there was none: an earlier attempt may have removed it, and died before this.
+	if err := f.env.FS.SyncDir(folder.SnapDir(f.Dir)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
 	if err := snap.Prune(f.env.FS, f.stagedSnapshots()); err != nil {
 		return err
