@@ -61,7 +61,7 @@ func NewLocal[O any](cfg LocalConfig, pipe *Pipe[O]) *Local[O] {
 	if cfg.Weak {
 		// Rotation syncs, so only one segment is at risk. The present one may be of another size.
 		present, _ := cfg.Log.Usage()
-		j.atRisk = uint32(min(max(cfg.SegmentSize, present), log.MaxSegmentSize) / smallestCommand)
+		j.atRisk = uint32(min(max(cfg.SegmentSize, present-cfg.Log.Reusable()), log.MaxSegmentSize) / smallestCommand)
 	}
 	return j
 }
