@@ -58,7 +58,7 @@ func (r *results) chart() string {
 		y += 8
 	}
 	y += 24
-	text(margin, y, muted+` font-size="11"`, "Plain SET does less: no holder check, fencing token or stored result. The floor is one bare sync and one round trip.")
+	text(margin, y, muted+` font-size="11"`, "Plain SET does less: no holder check, fencing token or stored result. A floor only answers; for 1 connection, after a bare sync.")
 	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="%[1]d" height="%[2]d" viewBox="0 0 %[1]d %[2]d" role="img"
  font-family="Helvetica, Arial, 'DejaVu Sans', sans-serif" font-size="13" fill="#1f2328">
 <title>AllocDB beside Redis, PostgreSQL and etcd</title>

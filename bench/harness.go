@@ -103,16 +103,20 @@ func (h *harness) measure(ctx context.Context, srv server, w workload, measured 
 }
 
 // Keys that the caller chose are not acknowledged, so they stay for the whole retry window.
-const stormFlag = "--max-operations=8388608"
+const keysFlag = "--max-operations=16777216"
 
 // once starts a fresh server, measures it and stops it.
 func (h *harness) once(ctx context.Context, system string, w workload, measured phase) (f figures, err error) {
 	err = h.inFolder(func(set setup) error {
-		if w.resends > 0 && system == ours {
-			set.keyed, set.flags = true, h.sidecarFlags(stormFlag)
-			h.note("AllocDB in a storm", "also `"+stormFlag+"`")
+		if w.keyed && system == ours {
+			set.keyed, set.flags = true, h.sidecarFlags(keysFlag)
+			h.note("AllocDB with keys", "also `"+keysFlag+"`")
 		}
-		srv, err := starters[system](ctx, set)
+		start := starters[system]
+		if system == floor {
+			start = startAnswerer
+		}
+		srv, err := start(ctx, set)
 		if err != nil {
 			return err
 		}
@@ -126,7 +130,7 @@ func (h *harness) once(ctx context.Context, system string, w workload, measured 
 func (h *harness) compare(ctx context.Context, s scenario) error {
 	return alternate(h.rounds, h.among(s.systems...), func(system string) (err error) {
 		var f figures
-		if starters[system] != nil {
+		if starters[system] != nil || system == floor && s.workload.conns > 1 {
 			f, err = h.once(ctx, system, s.workload, flatOutFor(h.duration))
 		} else {
 			err = h.inFolder(func(set setup) (err error) {

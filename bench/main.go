@@ -28,6 +28,7 @@ type options struct {
 }
 
 func main() {
+	answerIfAsked()
 	o, err := parseOptions(os.Args[1:], os.Stderr)
 	if errors.Is(err, flag.ErrHelp) {
 		return

@@ -15,7 +15,7 @@ var headings = map[metric]struct{ column, noun string }{
 	grants:        {column: "Grants/s"},
 	p50:           {"p50 µs", "median latency"},
 	p99:           {"p99 µs", "p99"},
-	p999:          {column: "p99.9 µs"},
+	p999:          {"p99.9 µs", "p99.9"},
 	worst:         {column: "Max µs"},
 	clientCPU:     {column: "Client CPU µs"},
 	serverCPU:     {column: "Server CPU µs"},
@@ -85,7 +85,7 @@ func (r *results) markdown() string {
 }
 
 // withSpread has the figures that targets rest on most; a range on all would bury them.
-var withSpread = []metric{rate, p50, readyMs, allFreeMs, servedMs}
+var withSpread = []metric{rate, p50, p99, readyMs, allFreeMs, servedMs}
 
 func table(b *strings.Builder, s scenario, rows []*series) {
 	if len(rows) == 0 {

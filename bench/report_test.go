@@ -18,10 +18,11 @@ func sampleResults() *results {
 	}
 	r.add("pipelined", redisScript, figures{rate: 100_000})
 	r.add("pipelined", redisSet, figures{rate: 600_000})
-	r.add("single", ours, figures{p50: 220})
+	r.add("single", ours, figures{p50: 220, p99: 300})
 	r.add("single", redisScript, figures{p50: 200})
-	r.add("single", redisSet, figures{p50: 200})
-	r.add("steady", ours, figures{gcCycles: 1, checkpoints: 4})
+	r.add("single", redisSet, figures{p50: 200, p99: 400})
+	r.add("steady", ours, figures{gcCycles: 1, checkpoints: 4, p999: 20})
+	r.add("steady", redisScript, figures{p999: 10})
 	r.add("scale", "10 resources", figures{resourcesHeld: 10, rate: 100, readyMs: 10, bytesEach: 129})
 	r.add("scale", "100 resources", figures{resourcesHeld: 100, rate: 50, readyMs: 90, bytesEach: 128})
 	r.Targets = r.judge()
@@ -37,9 +38,11 @@ func TestReportJudgesWhatWasMeasuredAndNoMore(t *testing.T) {
 		}
 	}
 	const want = `| pipelined | throughput: AllocDB ÷ Redis, script | at least 12× | 12× | met |
-| pipelined | throughput: AllocDB ÷ Redis, plain SET | at least 3× | 2× | **not met** |
+| pipelined | throughput: AllocDB ÷ Redis, plain SET | at least 3.5× | 2× | **not met** |
 | single | median latency: AllocDB ÷ Redis, script | at most 1× | 1.1× | **not met** |
-| single | median latency: AllocDB ÷ Redis, plain SET | at most 1.15× | 1.1× | met |
+| single | median latency: AllocDB ÷ Redis, plain SET | at most 1× | 1.1× | **not met** |
+| single | p99: AllocDB ÷ Redis, plain SET | at most 1× | 0.75× | met |
+| steady | p99.9: AllocDB ÷ Redis, script | under 1× | 2× | **not met** |
 | steady | checkpoints during the run | at least 1 | 4 | met |
 | steady | garbage collections during the run | at most 0 | 1 | **not met** |
 | scale | bytes a resource at 10 | at most 128 | 129 | **not met** |

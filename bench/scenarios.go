@@ -20,11 +20,13 @@ var (
 
 	wholeJob   = []string{ours, redisScript, postgres, etcd}
 	andSet     = []string{ours, redisScript, redisSet, postgres, etcd}
+	keyedRow   = []string{ours, redisScript, redisSet}
 	rowColumns = []metric{rate, grants, p50, p99, p999, syncP50, serverCPU, clientCPU, perSync, checkpoints, elections}
 )
 
 func (w workload) onHotResource() workload { w.hot = true; return w }
-func (w workload) withRetries() workload   { w.resends = 3; return w }
+func (w workload) withKeys() workload      { w.keyed = true; return w }
+func (w workload) withRetries() workload   { w.resends = 3; return w.withKeys() }
 
 func comparison(name, title, remark string, w workload, systems []string) scenario {
 	return scenario{name, title, remark, w, systems, rowColumns, (*harness).compare}
@@ -33,13 +35,17 @@ func comparison(name, title, remark string, w workload, systems []string) scenar
 const (
 	hotRemark     = "A refusal counts as a command, since every system stores and syncs it. Grants are the reserves that won."
 	clusterRemark = "AllocDB is reached through a gateway, with TLS on every link, and its CPU time includes the gateway's. etcd is reached at its leader, without TLS."
+	floorRemark   = "The floor is AllocDB's client against a server that only answers, with no state and no disk."
+	keyedRemark   = "The caller gives each write a key, so the sidecar keeps its result for the whole retry window, as the script does in every row."
 	stormRemark   = "Each command is sent four times with one key, and every answer counts."
 )
 
 var scenarios = []scenario{
 	comparison("pipelined", "4 connections, 256 in flight each", "", pipelined, andSet),
-	comparison("concurrent", "64 connections, 1 in flight each", "", concurrent, andSet),
+	comparison("concurrent", "64 connections, 1 in flight each", floorRemark, concurrent, alone),
 	comparison("single", "1 connection, 1 in flight", "", single, alone),
+	comparison("keyed-pipelined", "Writes with keys, 4 × 256 in flight", keyedRemark, pipelined.withKeys(), keyedRow),
+	comparison("keyed-concurrent", "Writes with keys, 64 × 1 in flight", keyedRemark, concurrent.withKeys(), keyedRow),
 	comparison("hot-pipelined", "One hot resource, 4 × 256 in flight", hotRemark, pipelined.onHotResource(), wholeJob),
 	comparison("hot-concurrent", "One hot resource, 64 × 1 in flight", hotRemark, concurrent.onHotResource(), wholeJob),
 	comparison("storm-pipelined", "Retry storm, 4 × 256 in flight", stormRemark, pipelined.withRetries(), wholeJob),

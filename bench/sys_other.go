@@ -3,6 +3,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"syscall"
 )
@@ -10,3 +11,5 @@ import (
 func dieWithParent(*syscall.SysProcAttr, syscall.Signal) {}
 
 func syncData(f *os.File) error { return f.Sync() }
+
+func serveAnswers(string) error { return errors.New("the floor for many connections needs Linux") }

@@ -54,23 +54,25 @@ func (r *results) judge() []target {
 		redis, database bound
 		script, set     float64
 	}{
-		{"pipelined", rate, atLeast, above, 12, 3},
-		{"concurrent", rate, atLeast, above, 2, 1},
-		{"single", p50, atMost, under, 1, 1.15},
+		{"pipelined", rate, atLeast, above, 12, 3.5},
+		{"concurrent", rate, atLeast, above, 2, 1.25},
+		{"single", p50, atMost, under, 1, 1},
 	} {
 		v.ratio(row.scenario, ours, redisScript, row.m, row.redis, row.script)
 		v.ratio(row.scenario, ours, redisSet, row.m, row.redis, row.set)
+		v.ratio(row.scenario, ours, redisSet, p99, atMost, 1)
 		v.ratio(row.scenario, ours, postgres, row.m, row.database, 1)
 		v.ratio(row.scenario, ours, etcd, row.m, row.database, 1)
 	}
 	for _, s := range scenarios {
-		if s.workload.hot || s.workload.resends > 0 {
+		if s.workload.hot || s.workload.keyed {
 			for _, peer := range wholeJob[1:] {
 				v.ratio(s.name, ours, peer, rate, above, 1)
 			}
 		}
 	}
 	v.ratio("steady", ours, redisScript, p99, under, 1)
+	v.ratio("steady", ours, redisScript, p999, under, 1)
 	v.value("steady", ours, checkpoints, "checkpoints during the run", atLeast, 1, "")
 	v.value("steady", ours, gcCycles, "garbage collections during the run", atMost, 0, "")
 	v.scale()

@@ -52,6 +52,7 @@ type workload struct {
 	conns, depth int
 	resources    int
 	hot          bool // all lanes want the first resource
+	keyed        bool // the caller chooses each write's key
 	resends      int  // how often each command is sent again
 }
 
