@@ -61,6 +61,7 @@ func withHint(err error, format string, args ...any) error {
 type failure struct {
 	Result   string      `json:"result"`
 	Name     string      `json:"name,omitempty"`
+	Pool     string      `json:"pool,omitempty"`
 	ID       uint64      `json:"id,omitempty"`
 	State    string      `json:"state,omitempty"`
 	Holder   string      `json:"holder,omitempty"`
@@ -116,7 +117,7 @@ func describe(ctx context.Context, err error) failure {
 		if f.Waiter = waiterInTheWay(e); f.Waiter == nil && e.Obstacle.ID != 0 {
 			f.ID, f.Holder = e.Obstacle.ID, e.Obstacle.Holder
 		}
-		f.Replayed, f.LSN = &e.Result.Replayed, e.Result.LSN
+		f.Pool, f.Replayed, f.LSN = e.Pool, &e.Result.Replayed, e.Result.LSN
 	} else if e, ok := errors.AsType[*allocdb.UnavailableError](err); ok {
 		f.Result = cmp.Or(e.Code, "unavailable")
 		if e.Code != wire.Overloaded.String() && e.Code != wire.StorageFull.String() && e.Code != wire.OperationTableFull.String() {

@@ -37,7 +37,10 @@ func (f *namesFlags) readList(ctx context.Context, a action) (*namelist.List, er
 			defer file.Close()
 			label = f.From
 		}
-		list, err = namelist.Read(file, namelist.Options{File: f.From, Format: f.Format, Column: f.Column, Pools: a.kind == wire.Create, Pool: a.pool})
+		list, err = namelist.Read(file, namelist.Options{
+			File: f.From, Format: f.Format, Column: f.Column, Pools: a.kind == wire.Create, Pool: a.pool,
+			Capacities: a.kind == wire.Create || a.kind == wire.Resize, Capacity: a.capacity, NeedCapacity: a.kind == wire.Resize,
+		})
 		if err != nil {
 			done <- withHint(invalidRequest(fmt.Errorf("%s: %w", label, err)), "nothing was %s; mend that and run the command again", a.done)
 			return
@@ -61,10 +64,10 @@ func (f *namesFlags) readList(ctx context.Context, a action) (*namelist.List, er
 // A tally counts the outcomes of a list.
 type tally struct {
 	action
-	total, changed, needless, refused int
-	firstCode                         string
-	firstPool                         *string
-	severalPools                      bool
+	total, changed, needless, refused      int
+	firstCode                              string
+	firstPool                              *string
+	severalPools, otherPool, otherCapacity bool
 }
 
 func (t *tally) count(o namelist.Outcome) {
@@ -79,6 +82,8 @@ func (t *tally) count(o namelist.Outcome) {
 		t.needless++
 	default:
 		t.refused++
+		t.otherPool = t.otherPool || o.Found.Pool != o.Pool
+		t.otherCapacity = t.otherCapacity || o.Found.Capacity != o.Capacity
 		t.firstCode = cmp.Or(t.firstCode, o.Code)
 	}
 }
@@ -113,7 +118,7 @@ func (f *namesFlags) fromList(ctx context.Context, a action) error {
 	}
 	entries := func(yield func(namelist.Entry) bool) {
 		for e := range list.All() {
-			if e.Pool = cmp.Or(e.Pool, a.pool); !yield(e) {
+			if e.Pool, e.Capacity = cmp.Or(e.Pool, a.pool), cmp.Or(e.Capacity, a.capacity); !yield(e) {
 				return
 			}
 		}
@@ -139,7 +144,7 @@ func (f *namesFlags) fromList(ctx context.Context, a action) error {
 		} else if a.refuses(o) && t.refused <= maxRefusals {
 			progress.Clear()
 			if o.Misplaced() {
-				warnf("%s already exists %s", term.Name(o.Name), inPool(o.FoundIn))
+				warnf("%s already exists %s", term.Name(o.Name), inPool(o.Found.Pool)+withCapacity(o.Found.Capacity))
 			} else {
 				warnf("%s", f.failureOf(ctx, o.Name, o.Refusal).Message)
 			}
@@ -166,9 +171,9 @@ func (f *namesFlags) fromList(ctx context.Context, a action) error {
 
 // encodeOutcome leaves a failure to write for the flush to report.
 func (f *namesFlags) encodeOutcome(ctx context.Context, out io.Writer, a action, o namelist.Outcome) {
-	var line any = nameJSON{o.Code, o.Name, o.Pool, o.Replayed, o.LSN}
+	var line any = nameJSON{o.Code, o.Name, o.Pool, o.Replayed, o.LSN, o.Capacity}
 	if o.Misplaced() {
-		line = nameJSON{o.Code, o.Name, o.FoundIn, o.Replayed, o.LSN}
+		line = nameJSON{o.Code, o.Name, o.Found.Pool, o.Replayed, o.LSN, o.Found.Capacity}
 	} else if a.refuses(o) {
 		line = f.failureOf(ctx, o.Name, o.Refusal)
 	}
@@ -181,6 +186,11 @@ func (f *namesFlags) refusals(t *tally) error {
 	case wire.Create:
 		text = "exist, but not " + t.place() + ", and stay where they are"
 		hint = "to move one, remove it with `" + f.command("delete", "NAME") + "` and run this again"
+		if resize := "`" + f.command("resize", "NAME", "--capacity", "N") + "`"; t.otherCapacity && t.otherPool {
+			text, hint = "exist with another pool or capacity, and stay as they are", hint+"; to change a capacity, use "+resize
+		} else if t.otherCapacity {
+			text, hint = "exist with another capacity, and keep it", "to change one, use "+resize
+		}
 	case wire.Delete:
 		text, hint = "are held or waited for", "drain the list, and run this again once they are free"
 	}

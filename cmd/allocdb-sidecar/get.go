@@ -66,5 +66,11 @@ func printRecord[T any](c *getCmd, v view[T], record T, err error, more ...[]str
 	for i, cell := range v.row(record) {
 		rows = append(rows, []string{strings.ToLower(v.columns[i]), cell})
 	}
-	return term.Table(os.Stdout, append(rows, more...))
+	if rows = append(rows, more...); v.extra != nil {
+		cells, _ := v.extra(record)
+		for i, cell := range cells {
+			rows = append(rows, []string{strings.ToLower(v.extraColumns[i]), cell})
+		}
+	}
+	return term.Table(os.Stdout, rows)
 }

@@ -12,6 +12,7 @@ import (
 
 // subject is what a subcommand was about, as far as it knows.
 type subject struct {
+	name string
 	pool string
 	id   uint64
 }
@@ -31,6 +32,7 @@ func (f *clientFlags) advise(err error, about subject) error {
 		return false
 	}
 	id := cmp.Or(about.id, e.Result.Reservation.ID)
+	pool := cmp.Or(e.Pool, about.pool)
 	switch {
 	case waiterInTheWay(e) != nil:
 		return withHint(err, "to see what that waiter wants: %s", f.command("get", "reservation", fmt.Sprint(e.Obstacle.ID)))
@@ -38,12 +40,16 @@ func (f *clientFlags) advise(err error, about subject) error {
 		return withHint(err, "to see what exists: %s", f.command("list", "resources"))
 	case is(wire.PoolNotFound):
 		return withHint(err, "to see what exists: %s", f.command("list", "pools"))
-	case is(wire.ResourceBusy, wire.AlreadyExists):
+	case is(wire.ResourceNotHeld, wire.AmountOutOfRange) && about.id != 0:
+		return withHint(err, "to see what it has: %s", f.command("get", "reservation", fmt.Sprint(about.id)))
+	case is(wire.ResourceBusy, wire.WaitTimeout) && about.name != "":
+		return withHint(err, "to see who has it: %s", f.command("list", "reservations", "--resource="+about.name))
+	case is(wire.ResourceBusy, wire.AlreadyExists, wire.AmountOutOfRange):
 		return withHint(err, "to see its state: %s", f.commandOn(e.Resource, "get", "resource"))
 	case is(wire.ResourceDrained):
 		return withHint(err, "to put it back in service: %s", f.commandOn(e.Resource, "undrain"))
-	case is(wire.PoolExhausted, wire.WaitTimeout) && about.pool != "":
-		return withHint(err, "to see what the pool has: %s", f.command("list", "resources", "--pool="+about.pool))
+	case is(wire.PoolExhausted, wire.WaitTimeout) && pool != "":
+		return withHint(err, "to see what the pool has: %s", f.command("list", "resources", "--pool="+pool))
 	case is(wire.WaitTimeout, wire.ReservationNotFound):
 		return withHint(err, "to see who has what: %s", f.command("list", "reservations"))
 	case is(wire.HolderMismatch, wire.InvalidState) && id != 0:

@@ -45,10 +45,14 @@ func (f *filterFlags) checkState(states []string) error {
 type listCmd struct {
 	Kind string `arg:"" optional:"" default:"resources" enum:"resources,reservations,pools" help:"resources (the default), reservations or pools."`
 	filterFlags
+	Resource string `placeholder:"NAME" help:"Only the reservations that hold this resource, or wait for it by name."`
 	readFlags
 }
 
 func (c *listCmd) Validate() error {
+	if c.Resource != "" && c.Kind != "reservations" {
+		return errors.New("--resource goes with `list reservations`")
+	}
 	switch c.Kind {
 	case "reservations":
 		return c.checkState(reservationStates)
@@ -70,7 +74,9 @@ func (c *listCmd) Run(ctx context.Context) error {
 	case "resources":
 		return printList(c, resourceView, db.ListResources(ctx, c.filter(), c.fence()))
 	case "reservations":
-		return printList(c, reservationView, db.ListReservations(ctx, c.filter(), c.fence()))
+		filter := c.filter()
+		filter.Resource = c.Resource
+		return printList(c, reservationView, db.ListReservations(ctx, filter, c.fence()))
 	default:
 		return printList(c, poolView, db.ListPools(ctx, c.filter(), c.fence()))
 	}
@@ -96,11 +102,17 @@ func printList[T any](c *listCmd, v view[T], records iter.Seq2[T, error]) error 
 		cells []string
 	}
 	var block []keyedRow
-	rows, found := [][]string{v.columns}, false
+	rows, found, wide := [][]string{slices.Concat(v.columns, v.extraColumns)}, false, false
 	flush := func() error {
 		slices.SortFunc(block, func(a, b keyedRow) int { return term.Compare(a.key, b.key) })
 		for _, row := range block {
 			rows = append(rows, row.cells)
+		}
+		// The heading comes with the first block, when what later ones need isn't known.
+		if wide = wide || len(block) == tableRows; !wide {
+			for i := range rows {
+				rows[i] = rows[i][:len(v.columns)]
+			}
 		}
 		err := term.Table(os.Stdout, rows)
 		block, rows = block[:0], rows[:0]
@@ -110,7 +122,12 @@ func printList[T any](c *listCmd, v view[T], records iter.Seq2[T, error]) error 
 		if err != nil {
 			return err
 		}
-		if block, found = append(block, keyedRow{v.key(record), v.row(record)}), true; len(block) == tableRows {
+		cells := v.row(record)
+		if v.extra != nil {
+			extra, needed := v.extra(record)
+			cells, wide = append(cells, extra...), wide || needed
+		}
+		if block, found = append(block, keyedRow{v.key(record), cells}), true; len(block) == tableRows {
 			if err := flush(); err != nil {
 				return err
 			}

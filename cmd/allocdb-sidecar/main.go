@@ -29,17 +29,20 @@ type cli struct {
 	Create  createCmd  `cmd:"" group:"Resources" help:"Add resources."`
 	Drain   drainCmd   `cmd:"" group:"Resources" help:"Stop new grants of resources; their holders keep them."`
 	Undrain undrainCmd `cmd:"" group:"Resources" help:"Let drained resources be granted again."`
+	Resize  resizeCmd  `cmd:"" group:"Resources" help:"Change the capacity of resources; their holders keep what they have."`
 	Delete  deleteCmd  `cmd:"" group:"Resources" help:"Remove resources that are free."`
 
 	Reserve    reserveCmd    `cmd:"" group:"Reservations" help:"Hold resources for a time."`
 	Confirm    confirmCmd    `cmd:"" group:"Reservations" help:"Keep a reservation until it is released."`
-	Release    releaseCmd    `cmd:"" group:"Reservations" help:"End a reservation and free its resources."`
+	Release    releaseCmd    `cmd:"" group:"Reservations" help:"Free the resources of a reservation, or a part of them."`
 	Relinquish relinquishCmd `cmd:"" group:"Reservations" help:"Release a reservation unless it is confirmed, to clean up after a failure."`
 	Extend     extendCmd     `cmd:"" group:"Reservations" help:"Put off a reservation's deadline."`
 	Transfer   transferCmd   `cmd:"" group:"Reservations" help:"Give a reservation to another holder."`
 	Revoke     revokeCmd     `cmd:"" group:"Reservations" help:"Take a confirmed reservation from its holder; its resources stay blocked."`
 	Reclaim    reclaimCmd    `cmd:"" group:"Reservations" help:"Free the resources of a revoked reservation."`
+	Evict      evictCmd      `cmd:"" group:"Reservations" help:"Make the holder of an unconfirmed reservation stop and give it back."`
 	Run        runCmd        `cmd:"" group:"Reservations" help:"Hold resources for as long as a command runs."`
+	Lock       lockCmd       `cmd:"" group:"Reservations" help:"Hold a lock on any name for as long as a command runs."`
 
 	Get    getCmd    `cmd:"" group:"Reading" help:"Show a resource, a reservation or a pool."`
 	List   listCmd   `cmd:"" group:"Reading" help:"List resources, reservations or pools."`
@@ -63,7 +66,7 @@ func execute(args []string) int {
 	var root cli
 	ctx := context.Background()
 	parser := kong.Must(&root, append(valueRules(), kong.Name(program),
-		kong.Description("AllocDB gives each of a set of resources to one holder at a time."),
+		kong.Description("AllocDB hands out scarce things, never to more holders than there is room for."),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
 		kong.BindSingletonProvider(func() (context.Context, error) {
 			ctx = untilSignal()
@@ -73,7 +76,7 @@ func execute(args []string) int {
 	if complete(parser, args) {
 		return exitDone
 	}
-	args = root.Run.takeCommand(commandFirst(args))
+	args = root.Lock.takeCommand("lock", root.Run.takeCommand("run", commandFirst(args)))
 	if len(args) == 0 {
 		if usage, err := kong.Trace(parser, nil); err == nil {
 			_ = usage.PrintUsage(false) // the exit code says enough
@@ -86,7 +89,7 @@ func execute(args []string) int {
 		stderr = spool
 		defer spool.Flush(lastLines)
 	}
-	parsed, err := parser.Parse(args)
+	parsed, err := parser.Parse(namesAsFlags(parser, args))
 	if err != nil {
 		return report(ctx, parseFailure(err), slices.Contains(args, "--json"))
 	}

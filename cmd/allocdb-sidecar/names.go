@@ -45,6 +45,7 @@ type nameJSON struct {
 	Pool     string `json:"pool,omitempty"`
 	Replayed bool   `json:"replayed"`
 	LSN      uint64 `json:"lsn"`
+	Capacity int    `json:"capacity,omitempty"`
 }
 
 // namesFlags are those of a write to each of some resources.
@@ -73,12 +74,14 @@ func (f *namesFlags) Validate() error {
 type action struct {
 	kind wire.Kind
 	done string
-	pool string // for a name that has none of its own
-	add  func(b *allocdb.Batch, e namelist.Entry, key allocdb.Option)
+	// The pool and the capacity are for a name that has none of its own.
+	pool     string
+	capacity int
+	add      func(b *allocdb.Batch, e namelist.Entry, key allocdb.Option)
 }
 
 func byName(kind wire.Kind, done string, add func(*allocdb.Batch, string, ...allocdb.Option)) action {
-	return action{kind, done, "", func(b *allocdb.Batch, e namelist.Entry, key allocdb.Option) { add(b, e.Name, key) }}
+	return action{kind, done, "", 0, func(b *allocdb.Batch, e namelist.Entry, key allocdb.Option) { add(b, e.Name, key) }}
 }
 
 func (f *namesFlags) adder(a action, count int) func(*allocdb.Batch, namelist.Entry) {
@@ -94,7 +97,7 @@ func (f *namesFlags) perform(ctx context.Context, a action) error {
 	}
 	var entries []namelist.Entry
 	for _, name := range f.Names {
-		entries = append(entries, namelist.Entry{Name: name, Pool: a.pool})
+		entries = append(entries, namelist.Entry{Name: name, Pool: a.pool, Capacity: a.capacity})
 	}
 	if f.DryRun {
 		return f.rehearse(ctx, a, slices.Values(entries))
@@ -104,9 +107,16 @@ func (f *namesFlags) perform(ctx context.Context, a action) error {
 
 func showEntry(e namelist.Entry) string {
 	if e.Pool == "" {
-		return term.Name(e.Name)
+		return term.Name(e.Name) + withCapacity(e.Capacity)
 	}
-	return term.Name(e.Name) + " " + inPool(e.Pool)
+	return term.Name(e.Name) + " " + inPool(e.Pool) + withCapacity(e.Capacity)
+}
+
+func withCapacity(capacity int) string {
+	if capacity == 0 {
+		return ""
+	}
+	return fmt.Sprint(", capacity ", capacity)
 }
 
 func (f *namesFlags) rehearse(ctx context.Context, a action, entries iter.Seq[namelist.Entry]) (err error) {
@@ -115,11 +125,12 @@ func (f *namesFlags) rehearse(ctx context.Context, a action, entries iter.Seq[na
 	for e := range entries {
 		if f.JSON {
 			err = lines.Encode(struct {
-				Result string `json:"result"`
-				Name   string `json:"name"`
-				Pool   string `json:"pool,omitempty"`
-				DryRun bool   `json:"dry_run"`
-			}{resultOK, e.Name, e.Pool, true})
+				Result   string `json:"result"`
+				Name     string `json:"name"`
+				Pool     string `json:"pool,omitempty"`
+				DryRun   bool   `json:"dry_run"`
+				Capacity int    `json:"capacity,omitempty"`
+			}{resultOK, e.Name, e.Pool, true, e.Capacity})
 		} else {
 			_, err = fmt.Fprintln(out, "would", a.kind, showEntry(e))
 		}
@@ -168,9 +179,9 @@ func (f *namesFlags) eachName(ctx context.Context, a action, entries []namelist.
 func (f *namesFlags) printDone(a action, e namelist.Entry, r allocdb.Result) (err error) {
 	switch {
 	case f.JSON:
-		err = printJSON(nameJSON{r.Code, e.Name, e.Pool, r.Replayed, r.LSN})
+		err = printJSON(nameJSON{r.Code, e.Name, e.Pool, r.Replayed, r.LSN, e.Capacity})
 	case r.Code == wire.AlreadyExists.String():
-		_, err = fmt.Printf("%s already exists %s\n", term.Name(e.Name), inPool(e.Pool))
+		_, err = fmt.Printf("%s already exists %s\n", term.Name(e.Name), inPool(e.Pool)+withCapacity(e.Capacity))
 	default:
 		_, err = fmt.Println(a.done, showEntry(e)+replayNote(r.Replayed))
 	}
@@ -190,8 +201,9 @@ func (f *namesFlags) failureOf(ctx context.Context, name string, err error) fail
 }
 
 type createCmd struct {
-	Pool    string `placeholder:"P" empty:"ok" help:"The pool to put them in."`
-	ExistOK bool   `name:"exist-ok" help:"Accept a resource that exists already, if it is in the pool asked for. --from always does."`
+	Pool     string `placeholder:"P" empty:"ok" help:"The pool to put them in."`
+	Capacity units  `placeholder:"N" help:"How many units each has, for --amount to take (default: 1)."`
+	ExistOK  bool   `name:"exist-ok" help:"Accept a resource that exists already, if it has the pool, and any capacity, asked for. --from always does."`
 	namesFlags
 }
 
@@ -205,8 +217,26 @@ func (c *createCmd) Run(ctx context.Context) error {
 	if c.ExistOK || c.From != "" {
 		existing = allocdb.ExistOK()
 	}
-	return c.perform(ctx, action{wire.Create, "created", c.Pool, func(b *allocdb.Batch, e namelist.Entry, key allocdb.Option) {
-		b.Create(e.Name, e.Pool, key, existing)
+	return c.perform(ctx, action{wire.Create, "created", c.Pool, int(c.Capacity), func(b *allocdb.Batch, e namelist.Entry, key allocdb.Option) {
+		var capacity allocdb.Option
+		if e.Capacity != 0 {
+			capacity = allocdb.WithCapacity(e.Capacity)
+		}
+		b.Create(e.Name, e.Pool, key, existing, capacity)
+	}})
+}
+
+type resizeCmd struct {
+	Capacity units `placeholder:"N" help:"The new capacity. Below what is held, it stops grants until there is room."`
+	namesFlags
+}
+
+func (c *resizeCmd) Run(ctx context.Context) error {
+	if c.Capacity == 0 && c.From == "" {
+		return withHint(usagef("give --capacity N"), "see `%s resize --help`", program)
+	}
+	return c.perform(ctx, action{wire.Resize, "resized", "", int(c.Capacity), func(b *allocdb.Batch, e namelist.Entry, key allocdb.Option) {
+		b.Resize(e.Name, e.Capacity, key)
 	}})
 }
 

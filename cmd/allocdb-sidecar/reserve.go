@@ -4,68 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"sync"
+	"slices"
 	"time"
+
+	"github.com/alecthomas/kong"
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
 	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/term"
 )
-
-// wantFlags say which resources reserve and run ask for.
-type wantFlags struct {
-	Names []string `arg:"" optional:"" name:"name" help:"The resources: all of them or none."`
-	Pool  string   `placeholder:"P" empty:"ok" help:"Take any resources of this pool instead."`
-	Count *int     `placeholder:"N" help:"How many of the pool (default: 1)."`
-	Wait  waitTime `placeholder:"D" help:"Queue for up to this long if they aren't free."`
-}
-
-func (f *wantFlags) check() error {
-	switch {
-	case len(f.Names) == 0 && f.Pool == "":
-		return errors.New("name the resources, or give --pool")
-	case len(f.Names) > 0 && f.Pool != "":
-		return errors.New("give either names or --pool, not both")
-	case f.Count != nil && f.Pool == "":
-		return errors.New("--count goes with --pool")
-	case f.Count != nil && *f.Count < 1:
-		return errors.New("--count must be at least 1")
-	}
-	return nil
-}
-
-func (f *wantFlags) request(holder string, lasts ttl) allocdb.Request {
-	r := allocdb.Request{Resources: f.Names, Pool: f.Pool, Holder: holder, TTL: time.Duration(lasts), Wait: time.Duration(f.Wait)}
-	if f.Count != nil {
-		r.Count = *f.Count
-	}
-	return r
-}
-
-// showWait tells a person at a terminal why nothing is happening, until stop is called.
-func (f *wantFlags) showWait() (stop func()) {
-	if f.Wait == 0 || !term.IsTerminal(os.Stderr) {
-		return func() {}
-	}
-	var drawing sync.WaitGroup
-	done := make(chan struct{})
-	drawing.Go(func() {
-		progress, start := term.NewProgress(os.Stderr), time.Now()
-		defer progress.Clear()
-		for {
-			select {
-			case <-done:
-				return
-			case <-time.After(time.Second):
-				progress.Printf("waiting in the queue: %v of %v", time.Since(start).Round(time.Second), time.Duration(f.Wait))
-			}
-		}
-	})
-	return func() {
-		close(done)
-		drawing.Wait()
-	}
-}
 
 type reserveCmd struct {
 	wantFlags
@@ -74,11 +20,16 @@ type reserveCmd struct {
 	writeFlags
 }
 
-func (c *reserveCmd) Validate() error { return c.check() }
+func (*reserveCmd) Help() string {
+	return "Names, --amount, --shared and --any mix, as in:\n\n\t" +
+		program + " reserve seat-21A --amount meals=2 --any lockers=1 --holder order-7 --ttl 5m"
+}
+
+func (c *reserveCmd) Validate(parsed *kong.Context) error { return c.read(parsed) }
 
 func (c *reserveCmd) Run(ctx context.Context) error {
-	return c.write(ctx, subject{pool: c.Pool}, func(db *allocdb.Client, opts ...allocdb.Option) error {
-		defer c.showWait()()
+	return c.write(ctx, c.subject(), func(db *allocdb.Client, opts ...allocdb.Option) error {
+		defer showWait(c.Wait)()
 		_, err := db.Reserve(ctx, c.request(c.Holder, c.TTL), opts...)
 		return err
 	})
@@ -110,12 +61,33 @@ func (c *confirmCmd) Run(ctx context.Context) error {
 	})
 }
 
-type releaseCmd struct{ heldFlags }
+type releaseCmd struct {
+	Only []string `sep:"none" placeholder:"NAME[=N]" help:"Give back only this resource, or N units of it. It can be repeated. NAME=all is safe with any name."`
+	heldFlags
+
+	parts []allocdb.Claim
+}
+
+func (c *releaseCmd) Validate() (err error) {
+	c.parts, err = readParts(c.Only)
+	return err
+}
 
 func (c *releaseCmd) Run(ctx context.Context) error {
-	return c.change(ctx, func(db *allocdb.Client, id uint64, opts []allocdb.Option) error {
-		return db.Release(ctx, id, c.Holder, opts...)
+	err := c.change(ctx, func(db *allocdb.Client, id uint64, opts []allocdb.Option) error {
+		if len(c.parts) == 0 {
+			return db.Release(ctx, id, c.Holder, opts...)
+		}
+		_, err := db.ReleasePart(ctx, id, c.Holder, c.parts, opts...)
+		return err
 	})
+	if e, ok := errors.AsType[*allocdb.RefusedError](err); ok && errors.Is(e, allocdb.ErrNotHeld) {
+		i := slices.IndexFunc(c.parts, func(part allocdb.Claim) bool { return part.Name == e.Resource })
+		if i >= 0 && c.parts[i].Kind == allocdb.ClaimAmount {
+			return withHint(err, "if all of %q is the name, give --only=%s", c.Only[i], shellQuote(c.Only[i]+"=all"))
+		}
+	}
+	return err
 }
 
 type relinquishCmd struct{ heldFlags }
@@ -158,6 +130,23 @@ func (c *revokeCmd) Run(ctx context.Context) error {
 	})
 	if err == nil && !c.JSON {
 		fmt.Println("once its holder has stopped, free the resources:", term.Safe(c.command("reclaim", fmt.Sprint(c.ID))))
+	}
+	return err
+}
+
+type evictCmd struct{ idFlags }
+
+func (*evictCmd) Help() string {
+	return "The holder can't extend, confirm or transfer it afterwards, and run and lock stop their command. " +
+		"The resources come free at its release or its deadline, never sooner. For a confirmed reservation, use revoke."
+}
+
+func (c *evictCmd) Run(ctx context.Context) error {
+	err := c.change(ctx, func(db *allocdb.Client, id uint64, opts []allocdb.Option) error {
+		return db.Evict(ctx, id, opts...)
+	})
+	if e, ok := errors.AsType[*allocdb.RefusedError](err); ok && e.State == allocdb.Confirmed {
+		return withHint(err, "to take a confirmed reservation from its holder: %s", c.command("revoke", fmt.Sprint(c.ID)))
 	}
 	return err
 }

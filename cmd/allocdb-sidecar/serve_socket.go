@@ -28,7 +28,7 @@ type socketFlags struct {
 	Socket         string        `env:"ALLOCDB_SOCKET" placeholder:"PATH" empty:"ok" help:"The socket to listen on."`
 	SocketMode     fileMode      `env:"ALLOCDB_SOCKET_MODE" default:"0660" help:"The socket's permissions."`
 	AllowUID       uidList       `env:"ALLOCDB_ALLOW_UID" name:"allow-uid" placeholder:"UID,..." help:"Only these users, and the admins, may connect."`
-	AdminUID       uidList       `env:"ALLOCDB_ADMIN_UID" name:"admin-uid" placeholder:"UID,..." help:"Only these users may revoke, reclaim, drain, undrain, delete, checkpoint, back up and change a cluster."`
+	AdminUID       uidList       `env:"ALLOCDB_ADMIN_UID" name:"admin-uid" placeholder:"UID,..." help:"Only these users may evict, revoke, reclaim, resize, drain, undrain, delete, checkpoint, back up and change a cluster."`
 	MaxConnections int           `env:"ALLOCDB_MAX_CONNECTIONS" default:"1024" help:"Connections at once."`
 	IOTimeout      time.Duration `env:"ALLOCDB_IO_TIMEOUT" name:"io-timeout" default:"10s" help:"Close a connection that stalls in its hello, in a request, or in taking its replies for this long."`
 }

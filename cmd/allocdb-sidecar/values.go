@@ -66,7 +66,7 @@ func (m tidyMapper) Decode(ctx *kong.DecodeContext, target reflect.Value) error 
 		return errors.New("the value is missing")
 	}
 	// Spaces can be part of a name or a path. Elsewhere they come from a settings file.
-	if reflect.Indirect(target).Kind() != reflect.String || flag.Enum != "" {
+	if isName := reflect.Indirect(target).Kind() == reflect.String || flag.Tag.Get("sep") == "none"; !isName || flag.Enum != "" {
 		text = strings.TrimSpace(text)
 		ctx.Scan.Pop()
 		ctx.Scan.PushTyped(text, kong.FlagValueToken)
@@ -171,6 +171,15 @@ type byteSize int64
 func (s *byteSize) UnmarshalText(text []byte) error {
 	n, err := typed.Size(string(text))
 	*s = byteSize(n)
+	return err
+}
+
+// units is a resource's capacity.
+type units int
+
+func (u *units) UnmarshalText(text []byte) error {
+	n, err := typed.Units(string(text))
+	*u = units(n)
 	return err
 }
 

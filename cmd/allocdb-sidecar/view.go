@@ -2,10 +2,10 @@ package main
 
 import (
 	"fmt"
-	"strings"
 	"time"
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/claims"
 	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/term"
 )
 
@@ -18,6 +18,11 @@ type view[T any] struct {
 	key     func(T) string // what a table is sorted by
 	row     func(T) []string
 	json    func(T) any
+
+	// A table has the extra columns, after the others, only if one of its records
+	// needs them. So a store of plain resources has narrow tables.
+	extraColumns []string
+	extra        func(T) (cells []string, needed bool)
 }
 
 // orNull makes a JSON null of a zero value.
@@ -53,6 +58,11 @@ func numberOrDash(n uint64) string {
 
 func hasDeadline(s allocdb.State) bool { return s == allocdb.Reserved || s == allocdb.Waiting }
 
+// plainCounts reports whether a resource's counts say no more than its state does.
+func plainCounts(capacity, used, holders int) bool {
+	return capacity <= 1 && used == holders && used <= 1
+}
+
 var resourceView = view[allocdb.Resource]{
 	plural:  "resources",
 	columns: []string{"NAME", "POOL", "STATE", "HOLDER", "RESERVATION", "AGE", "TIME LEFT", "WAITERS"},
@@ -65,10 +75,17 @@ var resourceView = view[allocdb.Resource]{
 		if r.Earmarked {
 			state += ",earmarked"
 		}
+		if r.Lock {
+			state += ",lock"
+		}
 		return []string{
 			term.Name(r.Name), term.Name(r.Pool), state, term.Name(r.Holder), numberOrDash(r.ReservationID),
 			durationIf(r.ReservationID != 0, r.Age), durationIf(hasDeadline(r.State), r.TimeLeft), fmt.Sprint(r.Waiters),
 		}
+	},
+	extraColumns: []string{"CAPACITY", "USED", "HOLDERS"},
+	extra: func(r allocdb.Resource) ([]string, bool) {
+		return []string{fmt.Sprint(r.Capacity), fmt.Sprint(r.Used), fmt.Sprint(r.Holders)}, !plainCounts(r.Capacity, r.Used, r.Holders)
 	},
 	json: func(r allocdb.Resource) any {
 		return struct {
@@ -86,33 +103,41 @@ var resourceView = view[allocdb.Resource]{
 			Age           any           `json:"age_seconds"`
 			TimeLeft      any           `json:"time_left_seconds"`
 			LSN           uint64        `json:"lsn"`
+			Capacity      int           `json:"capacity"`
+			Used          int           `json:"used"`
+			Holders       int           `json:"holders"`
+			Lock          bool          `json:"lock"`
 		}{
 			resultOK, r.Name, orNull(r.Pool), r.State, r.Version, r.Drained, r.Earmarked, r.Waiters,
 			orNull(r.ReservationID), orNull(r.Token), orNull(r.Holder),
 			secondsIf(r.ReservationID != 0, r.Age), secondsIf(hasDeadline(r.State), r.TimeLeft), r.LSN,
+			r.Capacity, r.Used, r.Holders, r.Lock,
 		}
 	},
 }
 
 type reservationJSON struct {
-	Result    string        `json:"result"`
-	ID        uint64        `json:"id"`
-	Token     *uint64       `json:"token"`
-	State     allocdb.State `json:"state"`
-	Holder    string        `json:"holder"`
-	Resources []string      `json:"resources,omitempty"`
-	Pool      string        `json:"pool,omitempty"`
-	Count     int           `json:"count"`
-	Age       any           `json:"age_seconds"`
-	TimeLeft  any           `json:"time_left_seconds"`
-	Replayed  *bool         `json:"replayed,omitempty"`
-	LSN       uint64        `json:"lsn"`
+	Result    string          `json:"result"`
+	ID        uint64          `json:"id"`
+	Token     *uint64         `json:"token"`
+	State     allocdb.State   `json:"state"`
+	Holder    string          `json:"holder"`
+	Resources []string        `json:"resources,omitempty"`
+	Pool      string          `json:"pool,omitempty"`
+	Count     int             `json:"count"`
+	Age       any             `json:"age_seconds"`
+	TimeLeft  any             `json:"time_left_seconds"`
+	Replayed  *bool           `json:"replayed,omitempty"`
+	LSN       uint64          `json:"lsn"`
+	Claims    []claims.Object `json:"claims,omitempty"`
+	Evicted   bool            `json:"evicted"`
 }
 
 func newReservationJSON(r allocdb.Reservation) reservationJSON {
 	return reservationJSON{
 		resultOK, r.ID, orNull(r.Token), r.State, r.Holder, r.Resources, r.Pool, r.Count,
 		secondsIf(r.State != allocdb.Retired, r.Age), secondsIf(hasDeadline(r.State), r.TimeLeft), nil, r.LSN,
+		claims.Objects(claims.Of(r)), r.Evicted,
 	}
 }
 
@@ -122,25 +147,18 @@ var reservationView = view[allocdb.Reservation]{
 	key:     func(r allocdb.Reservation) string { return fmt.Sprint(r.ID) },
 	row: func(r allocdb.Reservation) []string {
 		return []string{
-			fmt.Sprint(r.ID), string(r.State), term.Name(r.Holder), numberOrDash(r.Token),
-			term.Duration(r.Age), durationIf(hasDeadline(r.State), r.TimeLeft), members(r),
+			fmt.Sprint(r.ID), reservationState(r), term.Name(r.Holder), numberOrDash(r.Token),
+			term.Duration(r.Age), durationIf(hasDeadline(r.State), r.TimeLeft), claims.Text(claims.Of(r)),
 		}
 	},
 	json: func(r allocdb.Reservation) any { return newReservationJSON(r) },
 }
 
-func members(r allocdb.Reservation) string {
-	if r.Pool != "" {
-		return fmt.Sprintf("any %d of %s", r.Count, term.Name(r.Pool))
+func reservationState(r allocdb.Reservation) string {
+	if r.Evicted {
+		return string(r.State) + ",evicted"
 	}
-	if len(r.Resources) == 0 {
-		return "-"
-	}
-	shown := make([]string, len(r.Resources))
-	for i, name := range r.Resources {
-		shown[i] = term.Name(name)
-	}
-	return strings.Join(shown, ", ")
+	return string(r.State)
 }
 
 var poolView = view[allocdb.Pool]{

@@ -7,9 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
+	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/claims"
 	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/term"
 	"github.com/allocdb/allocdb/executor"
 	"github.com/allocdb/allocdb/internal/cluster"
@@ -53,7 +56,7 @@ func (c *walDumpCmd) Run(ctx context.Context) error {
 	return err
 }
 
-// logField is a named part of a record. Its value is a string, a list of them, or a number.
+// logField is a named part of a record. Its value is a string, a list of them or of claims, or a number.
 type logField struct {
 	name  string
 	value any
@@ -119,17 +122,38 @@ func commandFields(r *executor.Record) (fields []logField) {
 	add(c.Kind == wire.Away && c.ID == 0, "waiters", "all")
 	add(len(c.Name) > 0, "name", string(c.Name))
 	add(names != nil, "resources", names)
+	add(len(c.Claims) > 0, "claims", loggedClaims(c.Claims))
+	add(c.Capacity != 0, "capacity", c.Capacity)
 	add(len(c.Pool) > 0, "pool", string(c.Pool))
 	add(c.Kind == wire.ReserveAny, "count", c.Count)
 	add(len(c.Holder) > 0, "holder", string(c.Holder))
 	add(len(c.To) > 0, "to", string(c.To))
-	add(c.Kind == wire.Reserve || c.Kind == wire.ReserveAny || c.Kind == wire.Extend || c.Kind == wire.Enter, "ttl_slots", c.TTL)
+	add(slices.Contains(withTTL, c.Kind), "ttl_slots", c.TTL)
 	add(c.Wait != 0, "wait_slots", c.Wait)
 	add(c.Kind == wire.Expire, "deadline_slot", c.Deadline)
 	add(c.User != 0, "user", fmt.Sprintf("%016x", c.User)) // as a number, JSON readers would round it
 	add(acknowledged > 0, "acknowledges", acknowledged)
 	add(c.Kind.IsWrite() && c.Kind != wire.Acknowledge, "operation", fmt.Sprintf("%x", c.Operation))
 	return fields
+}
+
+var withTTL = []wire.Kind{wire.Reserve, wire.ReserveAny, wire.ReserveClaims, wire.Lock, wire.Extend, wire.Enter}
+
+func loggedClaims(rest wire.Claims) (all []allocdb.Claim) {
+	for len(rest) > 0 {
+		var c wire.Claim
+		switch c, rest = rest.Next(); c.Kind {
+		case wire.ClaimAmount:
+			all = append(all, allocdb.Amount(string(c.Name), int(c.Amount)))
+		case wire.ClaimShared:
+			all = append(all, allocdb.Shared(string(c.Name)))
+		case wire.ClaimAny:
+			all = append(all, allocdb.AnyOf(string(c.Name), int(c.Amount)))
+		default:
+			all = append(all, allocdb.Whole(string(c.Name)))
+		}
+	}
+	return all
 }
 
 func writeRecordText(out *bufio.Writer, r *executor.Record) error {
@@ -155,6 +179,8 @@ func writeRecordText(out *bufio.Writer, r *executor.Record) error {
 				v[i] = term.Name(name)
 			}
 			field.value = "[" + strings.Join(v, " ") + "]"
+		case []allocdb.Claim:
+			field.value = "[" + claims.Text(v) + "]"
 		}
 		fmt.Fprintf(out, " %s=%v", field.name, field.value)
 	}
@@ -177,6 +203,9 @@ func writeRecordJSON(out *bufio.Writer, r *executor.Record) error {
 	fields = append(fields, own...)
 	fmt.Fprint(out, `{"result":"ok"`)
 	for _, field := range append(fields, logField{"file", r.Frame.File}, logField{"offset", r.Frame.Offset}) {
+		if all, ok := field.value.([]allocdb.Claim); ok {
+			field.value = claims.Objects(all)
+		}
 		value, err := json.Marshal(field.value)
 		if err != nil {
 			return err

@@ -63,7 +63,13 @@ func (c *watchCmd) print(e allocdb.Event) error {
 			ReservationID *uint64       `json:"reservation_id"`
 			Token         *uint64       `json:"token"`
 			Holder        *string       `json:"holder"`
-		}{resultOK, e.LSN, e.Cause, e.Name, orNull(e.Pool), e.State, e.Version, orNull(e.ReservationID), orNull(e.Token), orNull(e.Holder)})
+			Capacity      int           `json:"capacity"`
+			Used          int           `json:"used"`
+			Holders       int           `json:"holders"`
+		}{
+			resultOK, e.LSN, e.Cause, e.Name, orNull(e.Pool), e.State, e.Version, orNull(e.ReservationID), orNull(e.Token), orNull(e.Holder),
+			e.Capacity, e.Used, e.Holders,
+		})
 	}
 	line := fmt.Sprintf("%-8d %-11s  %s", e.LSN, e.Cause, term.Name(e.Name))
 	if e.Pool != "" {
@@ -71,6 +77,9 @@ func (c *watchCmd) print(e allocdb.Event) error {
 	}
 	if e.ReservationID != 0 {
 		line += fmt.Sprintf(": reservation %d, holder %s, token %d", e.ReservationID, term.Name(e.Holder), e.Token)
+	}
+	if !plainCounts(e.Capacity, e.Used, e.Holders) {
+		line += fmt.Sprintf("; %d of %d used, %s", e.Used, e.Capacity, counted(uint64(e.Holders), "holder"))
 	}
 	_, err := fmt.Println(line)
 	return err

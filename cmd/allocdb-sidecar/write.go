@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/claims"
 	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/term"
 	"github.com/allocdb/allocdb/wire"
 )
@@ -52,7 +53,7 @@ func (f *writeFlags) write(ctx context.Context, about subject, send func(*allocd
 	} else {
 		_, err = fmt.Println(text)
 	}
-	if err = afterWrite(err, text); err != nil && r.State == allocdb.Reserved {
+	if err = afterWrite(err, text); err != nil && r.State == allocdb.Reserved && !r.Evicted {
 		return withHint(err, "to give it up: %s", f.command("relinquish", fmt.Sprint(r.ID), "--holder="+r.Holder))
 	}
 	return err
@@ -71,9 +72,9 @@ func afterWrite(err error, result string) error {
 }
 
 func summary(r allocdb.Reservation) string {
-	text := fmt.Sprintf("reservation %d: %s", r.ID, r.State)
+	text := fmt.Sprintf("reservation %d: %s", r.ID, reservationState(r))
 	if len(r.Resources) > 0 {
-		text += " " + members(r)
+		text += " " + claims.Text(claims.Of(r))
 	}
 	if r.State == allocdb.Reserved || r.State == allocdb.Confirmed {
 		text += fmt.Sprintf(" for %s, token %d", term.Name(r.Holder), r.Token)

@@ -7,8 +7,6 @@ import (
 	"os"
 	"os/signal"
 	"slices"
-	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -38,11 +36,10 @@ type Grace struct {
 
 // Job is a command, and what it is to hold while it runs. A process can run only one.
 type Job struct {
-	request allocdb.Request
-	path    string
-	argv    []string
-	grace   Grace
-	warnf   func(format string, args ...any)
+	path  string
+	argv  []string
+	grace Grace
+	warnf func(format string, args ...any)
 
 	signals            chan os.Signal
 	ending             []os.Signal // the endingSignals that our caller doesn't ignore
@@ -50,24 +47,12 @@ type Job struct {
 }
 
 // New checks what can be checked before queueing. The error may be a [StartError].
-func New(request allocdb.Request, argv []string, grace Grace, warnf func(string, ...any)) (*Job, error) {
-	if err := checkCommas(request.Resources); err != nil {
-		return nil, err
-	}
+func New(argv []string, grace Grace, warnf func(string, ...any)) (*Job, error) {
 	path, err := find(argv[0])
 	if err != nil {
 		return nil, err
 	}
-	return &Job{request: request, path: path, argv: argv, grace: grace, warnf: warnf, signals: make(chan os.Signal, signalBacklog)}, nil
-}
-
-func checkCommas(names []string) error {
-	for _, name := range names {
-		if strings.Contains(name, ",") {
-			return fmt.Errorf("the resource name %q %w", name, ErrComma)
-		}
-	}
-	return nil
+	return &Job{path: path, argv: argv, grace: grace, warnf: warnf, signals: make(chan os.Signal, signalBacklog)}, nil
 }
 
 // Listen takes over the signals that ask a program to end. They cancel the
@@ -93,24 +78,22 @@ func (j *Job) Interrupted() bool {
 	return j.unhandledInterrupt && slices.Contains(j.ending, os.Interrupt)
 }
 
-// Run runs the command under hold, releases that, and returns the command's exit
-// code. If the hold was lost first, the error matches allocdb.ErrHoldLost.
-func (j *Job) Run(ctx context.Context, db *allocdb.Client, hold *allocdb.Hold) (code int, err error) {
-	if err = checkCommas(hold.Resources); err == nil {
-		var free bool
-		if code, free, err = j.supervise(ctx, db, hold); !free {
-			return code, err
-		}
+// Run runs the command under hold, which has that TTL, releases it, and returns the
+// command's exit code. If the hold was lost first, the error matches allocdb.ErrHoldLost.
+func (j *Job) Run(ctx context.Context, db *allocdb.Client, hold *allocdb.Hold, ttl time.Duration) (code int, err error) {
+	code, free, err := j.supervise(ctx, db, hold, ttl)
+	if !free {
+		return code, err
 	}
 	released := make(chan error, 1)
 	go func() { released <- hold.Release() }()
 	var giveUp <-chan time.Time
-	if errors.Is(err, allocdb.ErrHoldLost) {
+	if errors.Is(err, allocdb.ErrHoldLost) && !errors.Is(err, errEvicted) { // which may have most of its TTL left
 		giveUp = time.After(lostReleaseWait)
 	}
 	select {
 	case failure := <-released:
-		if failure != nil && err == nil {
+		if failure != nil && err == nil && !errors.Is(failure, allocdb.ErrRevoked) {
 			j.warnf("reservation %d was not released, and will end with its TTL at the latest: %v", hold.ID, failure)
 		}
 	case <-giveUp:
@@ -118,23 +101,10 @@ func (j *Job) Run(ctx context.Context, db *allocdb.Client, hold *allocdb.Hold) (
 	return code, err
 }
 
-func (j *Job) environment(hold *allocdb.Hold) []string {
-	env := os.Environ()
-	for _, entry := range []string{
-		"ALLOCDB_RESOURCES=" + strings.Join(hold.Resources, ","),
-		"ALLOCDB_TOKEN=" + strconv.FormatUint(hold.Token, 10),
-		"ALLOCDB_RESERVATION_ID=" + strconv.FormatUint(hold.ID, 10),
-		"ALLOCDB_HOLDER=" + hold.Holder,
-	} {
-		name := entry[:strings.IndexByte(entry, '=')+1]
-		env = append(slices.DeleteFunc(env, func(old string) bool { return strings.HasPrefix(old, name) }), entry)
-	}
-	return env
-}
-
-// awaitTakeover sends an error if the reservation stops being as it was granted.
+// awaitTakeover sends an error if the reservation stops being ours. It may send
+// errEvicted before that, so taken needs room for two.
 func awaitTakeover(ctx context.Context, db *allocdb.Client, granted allocdb.Reservation, taken chan<- error) {
-	for {
+	for evicted := false; ; {
 		select {
 		case <-ctx.Done():
 			return
@@ -150,6 +120,10 @@ func awaitTakeover(ctx context.Context, db *allocdb.Client, granted allocdb.Rese
 			err = fmt.Errorf("reservation %d is now %s", granted.ID, r.State)
 		case r.Token != granted.Token:
 			err = fmt.Errorf("reservation %d was transferred to %q", granted.ID, r.Holder)
+		case r.Evicted && !evicted:
+			evicted = true
+			taken <- errEvicted
+			continue
 		default:
 			continue
 		}

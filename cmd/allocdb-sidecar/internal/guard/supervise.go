@@ -29,6 +29,7 @@ const slowDeath = time.Second
 var (
 	// ErrLapsed is a hold that was lost for want of a renewal.
 	ErrLapsed    = errors.New("it was not renewed in time")
+	errEvicted   = errors.New("an admin evicted it")
 	errUnguarded = errors.New("a process that guards the command has ended")
 )
 
@@ -49,6 +50,7 @@ type supervisor struct {
 	*Job
 	ctx          context.Context
 	hold         *allocdb.Hold
+	ttl          time.Duration
 	watchdog     child
 	relay        relay
 	restoreModes func()
@@ -67,14 +69,14 @@ type supervisor struct {
 }
 
 // supervise returns free if the resources are sure to be out of use.
-func (j *Job) supervise(ctx context.Context, db *allocdb.Client, hold *allocdb.Hold) (code int, free bool, err error) {
-	s := &supervisor{Job: j, ctx: ctx, hold: hold, restoreModes: saveModes()}
+func (j *Job) supervise(ctx context.Context, db *allocdb.Client, hold *allocdb.Hold, ttl time.Duration) (code int, free bool, err error) {
+	s := &supervisor{Job: j, ctx: ctx, hold: hold, ttl: ttl, restoreModes: saveModes()}
 	s.readHold()
 	reports, err := s.startWatchdog()
 	if err != nil {
 		return 0, true, &StartError{j.argv[0], err}
 	}
-	taken := make(chan error, 1)
+	taken := make(chan error, 2)
 	checking, stop := context.WithCancel(context.Background())
 	defer stop()
 	go awaitTakeover(checking, db, hold.Reservation, taken)
@@ -104,7 +106,11 @@ func (s *supervisor) startWatchdog() (reports <-chan message, err error) {
 	}
 	defer syscall.Close(ends[1])
 	reports = receive(fileOf(ends[0]))
-	s.watchdog, err = spawnWarden(watchdogArg, ends[1], s.environment(s.hold), message{
+	env, tooLong := environment(os.Environ(), s.hold.Reservation)
+	for _, name := range tooLong {
+		s.warnf("%s is not set, since it would be over 128 KiB", name)
+	}
+	s.watchdog, err = spawnWarden(watchdogArg, ends[1], env, message{
 		Kind: orderPrepare, Deadline: s.before(killFraction),
 		Plan: &plan{
 			Supervisor: os.Getpid(), Slack: s.before(backstopFraction) - s.before(killFraction),
@@ -146,7 +152,7 @@ func (s *supervisor) readHold() {
 
 // before returns the time when that fraction of the TTL is left.
 func (s *supervisor) before(fraction time.Duration) time.Duration {
-	return s.until - s.request.TTL/fraction
+	return s.until - s.ttl/fraction
 }
 
 // loop returns when nothing is left of the command, or of the helpers. The hold renews itself meanwhile.
@@ -168,9 +174,9 @@ func (s *supervisor) loop(reports <-chan message, taken <-chan error) {
 		case <-lost:
 			lost = nil
 			s.checkDeadline()
-			s.abort(s.hold.Err())
+			s.noteLoss(s.hold.Err())
 		case err := <-taken:
-			s.abort(err)
+			s.noteLoss(err)
 		case <-time.After(s.keepTime()):
 		}
 		s.followStop()
@@ -245,6 +251,22 @@ func (s *supervisor) lose(why error) {
 	}
 	if s.failure == nil && s.phase <= running {
 		s.failure = why
+	}
+}
+
+// noteLoss gives an evicted command time to end, since its resources stay ours
+// until the deadline. The keeper still kills it before that.
+func (s *supervisor) noteLoss(why error) {
+	if !errors.Is(why, errEvicted) && !errors.Is(why, allocdb.ErrRevoked) {
+		s.abort(why)
+		return
+	}
+	switch {
+	case s.phase == preparing:
+		s.abort(errEvicted)
+	case s.phase < terminating && s.failure == nil:
+		s.lose(errEvicted)
+		s.enter(terminating)
 	}
 }
 

@@ -28,7 +28,8 @@ type Outcome struct {
 	Replayed bool
 	LSN      uint64
 	Refusal  error
-	FoundIn  string // the pool of a resource that was refused because it exists
+	// Found is a resource that was refused because it exists. It has a capacity only if the entry has.
+	Found Entry
 }
 
 // Apply sends in batches the write that add makes for each entry, and yields
@@ -75,16 +76,16 @@ func send(ctx context.Context, db *allocdb.Client, batch *allocdb.Batch, pending
 			err = cmp.Or(err, o.Refusal)
 		}
 	}
-	if lookupErr := findPools(ctx, db, outcomes); lookupErr != nil {
+	if lookupErr := findExisting(ctx, db, outcomes); lookupErr != nil {
 		return slices.DeleteFunc(outcomes, Outcome.Misplaced), cmp.Or(err, lookupErr)
 	}
 	return outcomes, err
 }
 
-// Misplaced reports whether a create found its resource in another pool.
+// Misplaced reports whether a create found its resource in another pool, or with another capacity.
 func (o Outcome) Misplaced() bool { return o.Refusal != nil && o.Code == wire.AlreadyExists.String() }
 
-func findPools(ctx context.Context, db *allocdb.Client, outcomes []Outcome) error {
+func findExisting(ctx context.Context, db *allocdb.Client, outcomes []Outcome) error {
 	var readers sync.WaitGroup
 	var errs [lookups]error
 	for first := range lookups {
@@ -92,7 +93,9 @@ func findPools(ctx context.Context, db *allocdb.Client, outcomes []Outcome) erro
 			for i := first; i < len(outcomes) && errs[first] == nil; i += lookups {
 				if o := &outcomes[i]; o.Misplaced() {
 					r, err := db.GetResource(ctx, o.Name)
-					o.FoundIn, errs[first] = r.Pool, err
+					if o.Found, errs[first] = (Entry{Name: r.Name, Pool: r.Pool}), err; o.Capacity != 0 {
+						o.Found.Capacity = r.Capacity
+					}
 				}
 			}
 		})

@@ -21,6 +21,7 @@ type numbered struct {
 type layout struct {
 	separator  byte
 	name, pool int      // columns, from 0; pool is -1 if there is none
+	capacity   int      // likewise
 	header     []string // up to its last title; nil if there is none
 	width      int      // the header's cells, with the empty ones
 	skip       int      // lines of the sample, up to the first with a name
@@ -117,7 +118,7 @@ func findLayout(sample []numbered, opts Options) (*layout, error) {
 		return nil, fmt.Errorf("--column is %d, but columns are counted from 1", position)
 	}
 	g, at := findHeader(grids, title, isTable, opts.Column != "" && !byPosition)
-	l := &layout{separator: g.separator, pool: -1, skip: start}
+	l := &layout{separator: g.separator, pool: -1, capacity: -1, skip: start}
 	switch {
 	case at >= 0:
 		if err := l.useHeader(g, at, title); err != nil {
@@ -135,6 +136,9 @@ func findLayout(sample []numbered, opts Options) (*layout, error) {
 	}
 	if l.pool == l.name {
 		l.pool = -1
+	}
+	if l.capacity == l.name {
+		l.capacity = -1
 	}
 	return l, nil
 }
@@ -181,13 +185,14 @@ func findHeader(grids []grid, title string, isTable, asked bool) (grid, int) {
 func (l *layout) useHeader(g grid, at int, title string) error {
 	header := g.rows[at]
 	l.header, l.skip, l.name, l.pool = header.cells, header.end, header.find(title), header.find("pool")
+	l.capacity = header.find("capacity")
 	for l.width = len(l.header); l.header[len(l.header)-1] == ""; {
 		l.header = l.header[:len(l.header)-1]
 	}
 	if at > 0 {
 		l.title = g.rows[0].number
 	}
-	for _, column := range []int{l.name, l.pool} {
+	for _, column := range []int{l.name, l.pool, l.capacity} {
 		if column >= 0 && (row{cells: header.cells[column+1:]}).find(header.cells[column]) >= 0 {
 			return fmt.Errorf("line %d: two columns are called %q; rename one", header.number, header.cells[column])
 		}

@@ -2,12 +2,33 @@ package namelist
 
 import (
 	"bytes"
+	"encoding/binary"
 	"hash/maphash"
 	"iter"
 )
 
-// Entry is a name, and the pool that its row gives it, if any.
-type Entry struct{ Name, Pool string }
+// Entry is a name, and the pool and the capacity that its row gives it, if any.
+type Entry struct {
+	Name, Pool string
+	Capacity   int
+}
+
+// details are what a row says besides its name: the pool, and then perhaps a zero
+// byte, which no pool has, and the capacity.
+type details []byte
+
+func appendDetails(d details, pool []byte, capacity int) details {
+	if d = append(d, pool...); capacity != 0 {
+		d = binary.AppendUvarint(append(d, 0), uint64(capacity))
+	}
+	return d
+}
+
+func (d details) split() (pool []byte, capacity int) {
+	pool, rest, _ := bytes.Cut(d, []byte{0})
+	n, _ := binary.Uvarint(rest)
+	return pool, int(n)
+}
 
 // List is distinct names, in the order first seen. Ten million fit in little
 // more than their own bytes; a map of strings would take several times that.
@@ -31,12 +52,12 @@ type shard struct {
 }
 
 // A record is a byte with the name's length less one, and the name. With the
-// hasPool bit, the pool's length and the pool follow.
+// hasDetails bit, their length and the details follow.
 const (
-	hasPool   = 0x80
-	chunkSize = 1 << 18
-	placeBits = 29
-	placeMask = 1<<placeBits - 1
+	hasDetails = 0x80
+	chunkSize  = 1 << 18
+	placeBits  = 29
+	placeMask  = 1<<placeBits - 1
 )
 
 // Len is the number of names.
@@ -47,8 +68,9 @@ func (l *List) All() iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
 		for _, rest := range l.chunks {
 			for len(rest) > 0 {
-				var name, pool []byte
-				if name, pool, rest = cutRecord(rest); !yield(Entry{string(name), string(pool)}) {
+				name, d, after := cutRecord(rest)
+				pool, capacity := d.split()
+				if rest = after; !yield(Entry{string(name), string(pool), capacity}) {
 					return
 				}
 			}
@@ -56,23 +78,23 @@ func (l *List) All() iter.Seq[Entry] {
 	}
 }
 
-func cutRecord(b []byte) (name, pool, rest []byte) {
-	end := 2 + int(b[0]&^hasPool)
-	if name, rest = b[1:end], b[end:]; b[0]&hasPool != 0 {
+func cutRecord(b []byte) (name []byte, d details, rest []byte) {
+	end := 2 + int(b[0]&^hasDetails)
+	if name, rest = b[1:end], b[end:]; b[0]&hasDetails != 0 {
 		end = 1 + int(rest[0])
-		pool, rest = rest[1:end], rest[end:]
+		d, rest = rest[1:end], rest[end:]
 	}
-	return name, pool, rest
+	return name, d, rest
 }
 
-func (l *List) at(slot uint32) (name, pool []byte) {
+func (l *List) at(slot uint32) (name []byte, d details) {
 	place := slot&placeMask - 1
-	name, pool, _ = cutRecord(l.chunks[place/chunkSize][place%chunkSize:])
-	return name, pool
+	name, d, _ = cutRecord(l.chunks[place/chunkSize][place%chunkSize:])
+	return name, d
 }
 
-// add keeps a valid name unless it is there, and returns the pool that it then has.
-func (l *List) add(name, pool []byte) []byte {
+// add keeps a valid name unless it is there, and returns the details that it then has.
+func (l *List) add(name []byte, d details) details {
 	hash := maphash.Bytes(l.seed, name)
 	s := &l.shards[hash>>56]
 	if s.used >= len(s.slots)*7/8 {
@@ -83,13 +105,13 @@ func (l *List) add(name, pool []byte) []byte {
 		if s.slots[i]&^placeMask != tag {
 			continue
 		}
-		if known, itsPool := l.at(s.slots[i]); bytes.Equal(known, name) {
-			return itsPool
+		if known, its := l.at(s.slots[i]); bytes.Equal(known, name) {
+			return its
 		}
 	}
-	s.slots[i] = tag | (l.store(name, pool) + 1)
+	s.slots[i] = tag | (l.store(name, d) + 1)
 	s.used++
-	return pool
+	return d
 }
 
 func (s *shard) home(hash uint64) int { return int(uint64(uint32(hash)) * uint64(len(s.slots)) >> 32) }
@@ -119,16 +141,16 @@ func (l *List) grow(s *shard) {
 	}
 }
 
-func (l *List) store(name, pool []byte) (place uint32) {
+func (l *List) store(name []byte, d details) (place uint32) {
 	last := len(l.chunks) - 1
-	if last < 0 || len(l.chunks[last])+len(name)+len(pool)+2 > chunkSize {
+	if last < 0 || len(l.chunks[last])+len(name)+len(d)+2 > chunkSize {
 		l.chunks, last = append(l.chunks, make([]byte, 0, chunkSize)), last+1
 	}
 	start := len(l.chunks[last])
 	chunk := append(append(l.chunks[last], byte(len(name)-1)), name...)
-	if len(pool) > 0 {
-		chunk[start] |= hasPool
-		chunk = append(append(chunk, byte(len(pool))), pool...)
+	if len(d) > 0 {
+		chunk[start] |= hasDetails
+		chunk = append(append(chunk, byte(len(d))), d...)
 	}
 	l.chunks[last], l.count, l.bytes = chunk, l.count+1, l.bytes+len(chunk)-start
 	return uint32(last*chunkSize + start)

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/typed"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -32,6 +33,10 @@ type Options struct {
 	// or, if there is a Pool, the same as that. Entries leave Pool itself out.
 	Pools bool
 	Pool  string
+	// Capacities and Capacity are the same for a column called capacity.
+	Capacities   bool
+	Capacity     int
+	NeedCapacity bool // every name must get one, from its row or from Capacity
 }
 
 type limits struct{ bytes, names, rows int }
@@ -57,6 +62,7 @@ type reader struct {
 	number int        // of the line in hand
 	table  *layout    // nil for a plain list
 
+	details details // of the row in hand
 	list    *List
 	first   []numbered // the first few names
 	doubted doubted
@@ -75,6 +81,9 @@ func read(in io.Reader, opts Options, most limits) (_ *List, err error) {
 	r.takeSample()
 	if r.table, err = findLayout(r.sample, opts); err != nil {
 		return nil, cmp.Or(r.lines.err, err)
+	}
+	if r.NeedCapacity && r.Capacity == 0 && len(r.sample) > 0 && (r.table == nil || r.table.capacity < 0) {
+		return nil, errors.New(`no column is called "capacity"; add one, or give --capacity`)
 	}
 	if r.table == nil {
 		err = r.readLines()
@@ -197,14 +206,44 @@ func (r *reader) readRow(number int, cells [][]byte) error {
 			return r.fault("line %d: the pool %.40q %v%s", number, pool, err, encodingHint(pool))
 		}
 	}
-	return r.keep(number, name, pool)
+	capacity, err := r.readCapacity(cell(t.capacity))
+	if err != nil {
+		return r.fault("line %d: %v", number, err)
+	}
+	r.details = appendDetails(r.details[:0], pool, capacity)
+	return r.keep(number, name, r.details)
+}
+
+// readCapacity returns 0 if the cell says nothing that Capacity doesn't.
+func (r *reader) readCapacity(cell []byte) (int, error) {
+	if len(cell) == 0 && r.NeedCapacity && r.Capacity == 0 {
+		return 0, errors.New("the row has no capacity")
+	}
+	if !r.Capacities || len(cell) == 0 {
+		return 0, nil
+	}
+	// A spreadsheet may give a whole number decimals. Three zeros could be a thousand.
+	text := string(cell)
+	if at := strings.LastIndexAny(text, ".,"); at > 0 && (text[at+1:] == "0" || text[at+1:] == "00") {
+		text = text[:at]
+	}
+	n, err := typed.Units(text)
+	switch {
+	case err != nil:
+		return 0, fmt.Errorf("the capacity %w", err)
+	case n == r.Capacity:
+		return 0, nil
+	case r.Capacity != 0:
+		return 0, fmt.Errorf("the capacity is %d, but --capacity is %d", n, r.Capacity)
+	}
+	return n, nil
 }
 
 func (l *layout) isHeader(cells [][]byte) bool {
 	return slices.EqualFunc(cells, l.header, func(cell []byte, title string) bool { return string(cell) == title })
 }
 
-func (r *reader) keep(number int, name, pool []byte) error {
+func (r *reader) keep(number int, name []byte, d details) error {
 	if err := wire.CheckName(name); err != nil {
 		r.tabbed = r.tabbed || r.table == nil && r.guessing() && utf8.Valid(name) && bytes.ContainsRune(name, '\t')
 		return r.fault("line %d: the name %.40q %v%s", number, name, err, encodingHint(name))
@@ -213,9 +252,12 @@ func (r *reader) keep(number int, name, pool []byte) error {
 		return nil
 	}
 	before := r.list.count
-	switch known := r.list.add(name, pool); {
-	case !bytes.Equal(known, pool):
-		return r.fault("line %d: %.40q has the pool %.40q here, and %.40q further up", number, name, pool, known)
+	pool, capacity := d.split()
+	switch knownPool, knownCapacity := r.list.add(name, d).split(); {
+	case !bytes.Equal(knownPool, pool):
+		return r.fault("line %d: %.40q has the pool %.40q here, and %.40q further up", number, name, pool, knownPool)
+	case knownCapacity != capacity:
+		return r.fault("line %d: %.40q has another capacity here than further up", number, name)
 	case r.list.count == before:
 		return nil
 	case r.list.count > r.names:

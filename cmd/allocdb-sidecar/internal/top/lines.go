@@ -31,11 +31,7 @@ func (v *View) fit(columns, height int) []string {
 	default:
 		lines = slices.Concat(v.summary(columns), []string{""}, v.tables(columns))
 	}
-	rates, pools := v.rates(), v.pools()
-	// Each list gets half of what is left, and whatever the other doesn't need.
-	room := height - len(lines)
-	rates = shorten(rates, max(room/2, room-len(pools)))
-	lines = slices.Concat(lines, rates, shorten(pools, room-len(rates)))
+	lines = append(lines, share(height-len(lines), v.rates(), v.evictions(), v.pools(), v.resources())...)
 	for i, line := range lines {
 		lines[i] = clip(term.Safe(strings.TrimRight(line, " ")), columns)
 	}
@@ -53,6 +49,20 @@ func clip(line string, columns int) string {
 		kept = strings.TrimSuffix(kept, word)
 	}
 	return kept + "…"
+}
+
+// share gives each list an equal part of the height, and what shorter ones don't need.
+func share(height int, lists ...[]string) []string {
+	order := make([]int, len(lists))
+	for i := range order {
+		order[i] = i
+	}
+	slices.SortStableFunc(order, func(a, b int) int { return len(lists[a]) - len(lists[b]) })
+	for done, i := range order {
+		lists[i] = shorten(lists[i], height/(len(lists)-done))
+		height -= len(lists[i])
+	}
+	return slices.Concat(lists...)
 }
 
 // shorten cuts a list that starts with a blank line and a heading.

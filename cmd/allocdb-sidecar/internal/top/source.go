@@ -21,6 +21,7 @@ type Source struct {
 
 	db        *allocdb.Client
 	clustered bool
+	last      *Sample // the latest of the store
 }
 
 // First takes the first sample, and finds out which of the two it is.
@@ -69,7 +70,11 @@ func (s *Source) store(ctx context.Context) (_ Sample, err error) {
 			return Sample{}, err
 		}
 	}
-	return take(ctx, s.db)
+	sample, err := take(ctx, s.db, s.last)
+	if err == nil {
+		s.last = &sample
+	}
+	return sample, err
 }
 
 // Close ends the connection.

@@ -1,5 +1,5 @@
 // Package top turns two looks at a sidecar into a screen of rates, latency,
-// table use and pools, and of a cluster's members.
+// table use, pools and holds, and of a cluster's members.
 package top
 
 import (
@@ -21,6 +21,7 @@ type Sample struct {
 	Status    wire.Status
 	Pools     []Pool
 	MorePools bool
+	Holds
 
 	Cluster *Cluster // nil for a single sidecar
 	// Outage says why a cluster's store could not be read. The fields above Cluster are then empty.
@@ -37,7 +38,7 @@ type Pool struct {
 	Waiters   int    `json:"waiters"`
 }
 
-func take(ctx context.Context, db *allocdb.Client) (s Sample, err error) {
+func take(ctx context.Context, db *allocdb.Client, last *Sample) (s Sample, err error) {
 	if s.Status, err = db.Status(ctx); err != nil {
 		return s, err
 	}
@@ -51,7 +52,10 @@ func take(ctx context.Context, db *allocdb.Client) (s Sample, err error) {
 		s.Pools = append(s.Pools, Pool{p.Name, p.Total, p.Available, p.Held, p.Drained, p.Waiters})
 	}
 	slices.SortFunc(s.Pools, func(a, b Pool) int { return cmp.Or(b.Waiters-a.Waiters, strings.Compare(a.Name, b.Name)) })
-	return s, nil
+	if err = s.readResources(ctx, db); err == nil && mayHaveEvicted(last, &s) {
+		err = s.readEvicted(ctx, db)
+	}
+	return s, err
 }
 
 // View is what happened between two samples, and where it left the sidecar.
@@ -68,6 +72,7 @@ type View struct {
 	Trouble        string                `json:"trouble,omitempty"`
 	Reason         string                `json:"reason,omitempty"`
 	Cluster        *Cluster              `json:"cluster,omitempty"`
+	Holds
 
 	status  wire.Status
 	noStore bool
@@ -89,6 +94,8 @@ type Spread struct {
 	P99   float64 `json:"p99"`
 }
 
+var ownReads = []string{wire.GetStatus.String(), wire.ListPools.String(), wire.ListResources.String(), wire.ListReservations.String()}
+
 // Compare describes the time from before to now. If before is empty, or the
 // sidecar has restarted since, or another member leads, that is the time since its start.
 func Compare(before, now Sample) *View {
@@ -103,6 +110,7 @@ func Compare(before, now Sample) *View {
 		RequestSeconds: spread(old.RequestSeconds, s.RequestSeconds), SyncSeconds: spread(old.SyncSeconds, s.SyncSeconds),
 		BatchSize: spread(old.BatchSize, s.BatchSize),
 		Tables:    s.Tables, Pools: append([]Pool{}, now.Pools...), MorePools: now.MorePools, status: s,
+		Holds: Holds{append([]Resource{}, now.Resources...), now.MoreResources, append([]Eviction{}, now.Evicted...)},
 	}
 	if now.Cluster != nil {
 		v.Cluster = now.Cluster.since(before.Cluster)
@@ -111,7 +119,7 @@ func Compare(before, now Sample) *View {
 		v.Trouble, v.Reason, v.Tables = wire.Recovering.String(), now.Outage, map[string]wire.Usage{}
 	}
 	for command, codes := range s.Results {
-		if command == wire.GetStatus.String() || command == wire.ListPools.String() {
+		if slices.Contains(ownReads, command) {
 			continue // an idle sidecar should look idle, and these are how we look
 		}
 		for code, n := range codes {

@@ -51,6 +51,21 @@ func Number(text string) (*big.Int, error) {
 	return nil, fmt.Errorf("%.40q is not a whole number such as 500, 1,048,576, 64k or 1e6", text)
 }
 
+// Units reads a capacity, or an amount of one.
+func Units(text string) (int, error) {
+	if n, err := strconv.ParseUint(text, 10, 32); err == nil && n > 0 { // a table may have millions
+		return int(n), nil
+	}
+	n, err := Number(text)
+	if err != nil {
+		return 0, err
+	}
+	if n.Sign() <= 0 || n.BitLen() > 32 {
+		return 0, fmt.Errorf("%.40q is not from 1 to 4,294,967,295", text)
+	}
+	return int(n.Int64()), nil
+}
+
 // Size reads a number of bytes, and rounds it down to a whole one.
 func Size(text string) (int64, error) {
 	if n, ok := scaled(strings.ToLower(strings.TrimSpace(text)), sizeUnits); ok && n.Sign() >= 0 {
