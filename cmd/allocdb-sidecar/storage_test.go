@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"os"
@@ -14,6 +15,7 @@ import (
 	"time"
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/executor/state"
 	"github.com/allocdb/allocdb/internal/test/sidecartest"
 )
 
@@ -234,7 +236,7 @@ func TestStorageShowsRulesAndUsers(t *testing.T) {
 
 	s := storageSidecar(t)
 	s.Stop()
-	runStorage(t, 0, "wal", "dump", "--limit=1", "--data", s.Data).says("set_limits slot_seconds", " rules_version=2\n")
+	runStorage(t, 0, "wal", "dump", "--limit=1", "--data", s.Data).says("set_limits slot_seconds", fmt.Sprintf(" rules_version=%d\n", state.LatestRules))
 	runStorage(t, 0, "verify", "--data", s.Data).says("read 1 log segment; there is no snapshot\n")
 }
 
