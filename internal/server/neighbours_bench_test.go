@@ -21,74 +21,129 @@ func middle(times []time.Duration) float64 {
 	return float64(times[len(times)/2])
 }
 
-// queue adds waiters for a seat that is held, and awaits them.
-func (n *neighbourhood) queue(waiters int, seat string) {
+// queue adds waiters, and awaits them. Each wants a seat that is held, and all of
+// a stock. So a drain of the one or a resize of the other redoes every earmark.
+func (n *neighbourhood) queue(waiters int) {
 	p := n.pipeliner()
-	wait := &wire.Command{Kind: wire.Reserve, Holder: []byte("w"), TTL: 100, Wait: 360_000, Count: 1, Names: wire.AppendName(nil, seat)}
+	p.do(1, always(&wire.Command{Kind: wire.Create, Name: []byte("stock"), Capacity: 2}))
+	claims := wire.AppendClaim(wire.AppendClaim(nil, wire.ClaimWhole, 0, "seat-0"), wire.ClaimAmount, 2, "stock")
+	wait := &wire.Command{Kind: wire.ReserveClaims, Holder: []byte("w"), TTL: 100, Wait: 360_000, Count: 2, Claims: claims}
 	for ; waiters > 0; waiters -= 500 {
-		last := p.do(500, always(wait)).LSN
-		for id := range uint64(500) {
-			p.send(framed(9, &wire.Query{Kind: wire.Await, ID: last - id}))
+		p.do(500, always(wait))
+		for _, id := range p.lsns {
+			p.send(framed(9, &wire.Query{Kind: wire.Await, ID: id}))
 		}
 	}
+}
+
+// largeMixed makes counted resources, and returns a request for parts of them and for seats.
+func (n *neighbourhood) largeMixed() (reserve wire.Command) {
+	reserve = wire.Command{Kind: wire.ReserveClaims, Holder: []byte("h"), TTL: 360_000, Count: largeBundle/2 + 1}
+	reserve.Claims = wire.AppendClaim(nil, wire.ClaimAny, largeBundle/2, "seats")
+	n.pipeliner().do(largeBundle/2, func(i int) encoder {
+		name := fmt.Append(nil, "counted-", i)
+		reserve.Claims = wire.AppendClaim(reserve.Claims, []wire.ClaimKind{wire.ClaimShared, wire.ClaimAmount}[i%2], uint32(i%2), name)
+		return &wire.Command{Kind: wire.Create, Name: name, Capacity: 1000}
+	})
+	return reserve
+}
+
+// lives makes some reservations, and takes them all through each of the later commands.
+func (p *pipeliner) lives(reserve wire.Command, later ...wire.Command) func() error {
+	const depth = 64
+	return func() error {
+		_, err := p.round(depth, always(&reserve))
+		ids := slices.Clone(p.lsns)
+		for _, c := range later {
+			if err == nil {
+				_, err = p.round(depth, func(i int) encoder { c.ID, c.Holder = ids[i], reserve.Holder; return &c })
+			}
+		}
+		return err
+	}
+}
+
+// A neighbour is a kind of client. It repeats its step.
+type neighbour struct {
+	name          string
+	step          func() error
+	reads, writes []time.Duration // another client's times
+	rounds        int
+}
+
+// neighbours returns an ordinary client, and then the heavy ones.
+func (n *neighbourhood) neighbours() []neighbour {
+	const depth = 256
+	n.queue(16_000)
+	p, refused, holder := n.pipeliner(), n.pipeliner(), []byte("h")
+	rounds := func(depth int, request load) func() error {
+		return func() error { _, err := p.round(depth, request); return err }
+	}
+	reserveAny := wire.Command{Kind: wire.ReserveAny, Pool: []byte("seats"), Count: largeBundle, Holder: holder, TTL: 360_000}
+	mixed, release := n.largeMixed(), wire.Command{Kind: wire.Release}
+	_, parts := mixed.Claims.Next()
+	busy := wire.Command{Kind: wire.Reserve, Holder: holder, TTL: 100, Count: largeBundle}
+	for i := range largeBundle {
+		busy.Names = wire.AppendName(busy.Names, fmt.Sprint("seat-", i*7919%100_000))
+	}
+	refused.refusal = wire.ResourceBusy
+	return []neighbour{
+		{name: "ordinary", step: rounds(depth, transfers(n.small))},
+		{name: "transfers", step: rounds(depth, transfers(n.large))},
+		{name: "extends", step: rounds(depth, always(&wire.Command{Kind: wire.Extend, ID: n.large, Holder: holder, TTL: 360_000}))},
+		{name: "replays", step: rounds(depth, always(fresh(reserveAny)))},
+		{name: "confirms", step: p.lives(reserveAny, wire.Command{Kind: wire.Confirm}, release)},
+		{name: "evictions", step: p.lives(reserveAny, wire.Command{Kind: wire.Evict}, release)},
+		{name: "mixed", step: p.lives(mixed, release)},
+		{name: "parts", step: p.lives(mixed, wire.Command{Kind: wire.ReleasePart, Count: mixed.Count - 1, Claims: wholes(parts)}, release)},
+		{name: "refusals", step: func() error { _, err := refused.round(64, always(&busy)); return err }},
+		{name: "acks", step: rounds(depth, func(int) encoder {
+			return &wire.Command{Kind: wire.Acknowledge, Acks: wire.Acks(nil).Append(fresh(wire.Command{}).Operation, wire.MaxAcks)}
+		})},
+		{name: "drains", step: rounds(32, func(i int) encoder {
+			return &wire.Command{Kind: wire.Drain + wire.Kind(i%2), Name: []byte("seat-0")}
+		})},
+		{name: "resizes", step: rounds(32, func(i int) encoder {
+			return &wire.Command{Kind: wire.Resize, Name: []byte("stock"), Capacity: uint32(1 + i%2)}
+		})},
+		{name: "empty-lists", step: rounds(depth, always(&wire.Query{Kind: wire.ListResources, Filter: wire.Filter{Holder: []byte("nobody")}}))},
+		{name: "full-lists", step: rounds(depth, always(&wire.Query{Kind: wire.ListResources}))},
+		{name: "holder-lists", step: rounds(depth, always(&wire.Query{Kind: wire.ListReservations, Resource: []byte("seat-9")}))},
+		{name: "many-gets", step: rounds(2000, always(&wire.Query{Kind: wire.GetResource, Name: []byte("seat-9")}))},
+		{name: "many-writes", step: rounds(2000, transfers(n.small))},
+		{name: "large-gets", step: rounds(depth, always(&wire.Query{Kind: wire.GetReservation, ID: n.large}))},
+		{name: "new-watches", step: func() error {
+			reply, err := p.round(64, transfers(n.large))
+			if err == nil {
+				_, err = p.round(5, func(i int) encoder {
+					return &wire.Query{Kind: wire.Watch, From: wire.EventPosition{LSN: reply.LSN - 63}, Filter: wire.Filter{Prefix: []byte("seat-")[:i]}}
+				})
+			}
+			return err
+		}},
+		{name: "checkpoints", step: rounds(2, func(i int) encoder {
+			return []encoder{transfers(n.small)(0), &wire.Query{Kind: wire.Checkpoint}}[i]
+		})},
+		{name: "status", step: rounds(depth, always(&wire.Query{Kind: wire.GetStatus}))},
+	}
+}
+
+// wholes names the resources of some claims, to give them back.
+func wholes(claims wire.Claims) (names wire.Claims) {
+	for len(claims) > 0 {
+		var c wire.Claim
+		c, claims = claims.Next()
+		names = wire.AppendClaim(names, wire.ClaimWhole, 0, c.Name)
+	}
+	return names
 }
 
 // BenchmarkReadsBeside gives the median time of a read beside each kind of
 // client, over that beside an ordinary pipelined one. It logs the same for a write.
 func BenchmarkReadsBeside(b *testing.B) {
 	aloneAndClustered(b, func(b *testing.B, s *sidecartest.Sidecar) {
-		const depth = 256
-		n, holder := newNeighbourhood(b, s, 100_000), []byte("h")
-		n.queue(16_000, "seat-0")
-		reserveAny := wire.Command{Kind: wire.ReserveAny, Pool: []byte("seats"), Count: largeBundle, Holder: holder, TTL: 360_000}
-		neighbour, prober := n.pipeliner(), n.pipeliner()
-		rounds := func(depth int, request load) func() error {
-			return func() error { _, err := neighbour.round(depth, request); return err }
-		}
-		keyed := fresh(reserveAny)
-		cases := []struct {
-			name          string
-			step          func() error
-			reads, writes []time.Duration
-			rounds        int
-		}{
-			{name: "ordinary", step: rounds(depth, transfers(n.small))},
-			{name: "transfers", step: rounds(depth, transfers(n.large))},
-			{name: "extends", step: rounds(depth, always(&wire.Command{Kind: wire.Extend, ID: n.large, Holder: holder, TTL: 360_000}))},
-			{name: "replays", step: rounds(depth, always(keyed))},
-			{name: "reserve-confirm-release", step: func() error {
-				// Few, since the members of ended reservations take room for the history window.
-				reply, err := neighbour.round(1, always(&reserveAny))
-				if err == nil {
-					_, err = neighbour.round(2, func(i int) encoder {
-						return &wire.Command{Kind: wire.Confirm + wire.Kind(i), ID: reply.LSN, Holder: holder}
-					})
-				}
-				return err
-			}},
-			{name: "acks", step: rounds(depth, func(int) encoder {
-				return &wire.Command{Kind: wire.Acknowledge, Acks: wire.Acks(nil).Append(fresh(wire.Command{}).Operation, wire.MaxAcks)}
-			})},
-			{name: "drains", step: rounds(depth, func(i int) encoder {
-				return &wire.Command{Kind: wire.Drain + wire.Kind(i%2), Name: []byte("seat-0")}
-			})},
-			{name: "empty-lists", step: rounds(depth, always(&wire.Query{Kind: wire.ListResources, Filter: wire.Filter{Holder: []byte("nobody")}}))},
-			{name: "full-lists", step: rounds(depth, always(&wire.Query{Kind: wire.ListResources}))},
-			{name: "large-gets", step: rounds(depth, always(&wire.Query{Kind: wire.GetReservation, ID: n.large}))},
-			{name: "new-watches", step: func() error {
-				reply, err := neighbour.round(64, transfers(n.large))
-				if err == nil {
-					_, err = neighbour.round(5, func(i int) encoder {
-						return &wire.Query{Kind: wire.Watch, From: wire.EventPosition{LSN: reply.LSN - 63}, Filter: wire.Filter{Prefix: []byte("seat-")[:i]}}
-					})
-				}
-				return err
-			}},
-			{name: "checkpoints", step: rounds(2, func(i int) encoder {
-				return []encoder{transfers(n.small)(0), &wire.Query{Kind: wire.Checkpoint}}[i]
-			})},
-			{name: "status", step: rounds(depth, always(&wire.Query{Kind: wire.GetStatus}))},
-		}
+		n := newNeighbourhood(b, s, 100_000)
+		cases, prober := n.neighbours(), n.pipeliner()
 		read, write := always(&wire.Query{Kind: wire.GetResource, Name: []byte("seat-9")}), transfers(n.small)
 		for range turns {
 			for i := range cases {
@@ -120,7 +175,7 @@ func BenchmarkReadsBeside(b *testing.B) {
 		b.Log("median read in µs/median write in µs/the neighbour's rounds: ", &table)
 		b.ReportMetric(worst, "worst/ordinary")
 		b.ReportMetric(0, "ns/op")
-	})
+	}, "--history-window", "200ms") // or the members of ended reservations would fill their table
 }
 
 // watch starts 250 watchers. It returns a function that stops them, and says how many lagged.

@@ -43,10 +43,10 @@ func newNeighbourhood(t testing.TB, s *sidecartest.Sidecar, seats int) *neighbou
 func aloneAndClustered[T interface {
 	testing.TB
 	Run(string, func(T)) bool
-}](t T, run func(T, *sidecartest.Sidecar),
+}](t T, run func(T, *sidecartest.Sidecar), args ...string,
 ) {
-	t.Run("alone", func(t T) { run(t, sidecartest.Start(t)) })
-	t.Run("gateway", func(t T) { run(t, sidecartest.StartCluster(t, 3).StartGateway(certs.Admin)) })
+	t.Run("alone", func(t T) { run(t, sidecartest.Start(t, args...)) })
+	t.Run("gateway", func(t T) { run(t, sidecartest.StartCluster(t, 3, args...).StartGateway(certs.Admin)) })
 }
 
 // pipeliner sends rounds of requests, and reads their replies without decoding more than it must.
@@ -55,10 +55,14 @@ type pipeliner struct {
 	next    wire.OperationID
 	acks    wire.Acks
 	out, in []byte
+	lsns    []uint64  // of the last round's replies
+	refusal wire.Code // that is no error
 }
 
 func (n *neighbourhood) pipeliner() *pipeliner {
-	c := greeted(n, n.socket)
+	c := connect(n, n.socket)
+	c.send(framed(1, &wire.Query{Kind: wire.Hello, MinVersion: wire.LatestVersion, MaxVersion: wire.LatestVersion}))
+	c.expect(1, wire.OK, "")
 	must(n, c.SetDeadline(time.Time{}))
 	return &pipeliner{rawConn: c, next: fresh(wire.Command{}).Operation, in: make([]byte, 128<<10)}
 }
@@ -69,7 +73,7 @@ type load func(i int) encoder
 // round returns the last reply.
 func (p *pipeliner) round(depth int, request load) (reply wire.Reply, err error) {
 	first := p.next
-	p.out = p.out[:0]
+	p.out, p.lsns = p.out[:0], p.lsns[:0]
 	for i := range depth {
 		body, start := request(i), len(p.out)
 		if c, ok := body.(*wire.Command); ok && c.Operation == (wire.OperationID{}) {
@@ -91,7 +95,7 @@ func (p *pipeliner) round(depth int, request load) (reply wire.Reply, err error)
 		if _, err = io.ReadFull(p.rawConn.in, p.in[:size]); err == nil {
 			err = reply.Decode(p.in[:size])
 		}
-		if err == nil && reply.Code > wire.Waiting {
+		if p.lsns = append(p.lsns, reply.LSN); err == nil && reply.Code > wire.Waiting && reply.Code != p.refusal {
 			err = fmt.Errorf("%v: %s", reply.Code, reply.Rest)
 		}
 	}
