@@ -125,6 +125,10 @@ func TestSessionsAreBilledForWorkBeyondTheOrdinary(t *testing.T) {
 		}
 	}
 	var last uint64
+	var taken []string
+	for i := range largeBundle {
+		taken = append(taken, fmt.Sprint("seat-", i))
+	}
 	for _, c := range []struct {
 		name   string
 		billed bool
@@ -142,6 +146,7 @@ func TestSessionsAreBilledForWorkBeyondTheOrdinary(t *testing.T) {
 				r.ok(holderCommand(wire.Release, r.ok(reserveAnyCommand(largeBundle, time.Minute)).ID, "h"))
 			}
 		}},
+		{"refusals of many names", true, writes(func(int) wire.Command { return reserveCommand("h", time.Minute, taken...) })},
 		{"unknown acknowledgements", true, writes(unknownAcks)},
 		{"drains", true, writes(func(i int) wire.Command {
 			return wire.Command{Kind: wire.Drain + wire.Kind(i%2), Name: []byte("wanted")}

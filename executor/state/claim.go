@@ -36,7 +36,7 @@ func (m *Machine) resolve(c *wire.Command) (size uint64) {
 }
 
 func (m *Machine) addClaim(c *wire.Command, kind wire.ClaimKind, amount uint32, name []byte) (size uint64) {
-	if kind == wire.ClaimAny {
+	if m.work += workOfClaim; kind == wire.ClaimAny {
 		m.claims = append(m.claims, claim{row: m.findPool(name), amount: amount, kind: kind})
 		return uint64(amount)
 	}

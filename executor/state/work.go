@@ -4,6 +4,7 @@ package state
 // thread is blamed on nobody. A unit is about 10 ns. It is no part of the state.
 const (
 	workOfAck    = 2
+	workOfClaim  = 3 // to look its name up
 	workOfListed = 5 // a row that a list looks at
 )
 

@@ -63,6 +63,16 @@ func (p *pipeliner) lives(reserve wire.Command, later ...wire.Command) func() er
 	}
 }
 
+// refused asks for bundles by name that it can't have.
+func (n *neighbourhood) refused(code wire.Code, depth, names int) func() error {
+	p, reserve := n.pipeliner(), wire.Command{Kind: wire.Reserve, Holder: []byte("h"), TTL: 100, Count: uint16(names)}
+	for i := range names {
+		reserve.Names = wire.AppendName(reserve.Names, fmt.Sprint("seat-", i*7919%100_000))
+	}
+	p.refusal = code
+	return func() error { _, err := p.round(depth, always(&reserve)); return err }
+}
+
 // A neighbour is a kind of client. It repeats its step.
 type neighbour struct {
 	name          string
@@ -75,18 +85,13 @@ type neighbour struct {
 func (n *neighbourhood) neighbours() []neighbour {
 	const depth = 256
 	n.queue(16_000)
-	p, refused, holder := n.pipeliner(), n.pipeliner(), []byte("h")
+	p, holder := n.pipeliner(), []byte("h")
 	rounds := func(depth int, request load) func() error {
 		return func() error { _, err := p.round(depth, request); return err }
 	}
 	reserveAny := wire.Command{Kind: wire.ReserveAny, Pool: []byte("seats"), Count: largeBundle, Holder: holder, TTL: 360_000}
 	mixed, release := n.largeMixed(), wire.Command{Kind: wire.Release}
 	_, parts := mixed.Claims.Next()
-	busy := wire.Command{Kind: wire.Reserve, Holder: holder, TTL: 100, Count: largeBundle}
-	for i := range largeBundle {
-		busy.Names = wire.AppendName(busy.Names, fmt.Sprint("seat-", i*7919%100_000))
-	}
-	refused.refusal = wire.ResourceBusy
 	return []neighbour{
 		{name: "ordinary", step: rounds(depth, transfers(n.small))},
 		{name: "transfers", step: rounds(depth, transfers(n.large))},
@@ -96,7 +101,8 @@ func (n *neighbourhood) neighbours() []neighbour {
 		{name: "evictions", step: p.lives(reserveAny, wire.Command{Kind: wire.Evict}, release)},
 		{name: "mixed", step: p.lives(mixed, release)},
 		{name: "parts", step: p.lives(mixed, wire.Command{Kind: wire.ReleasePart, Count: mixed.Count - 1, Claims: wholes(parts)}, release)},
-		{name: "refusals", step: func() error { _, err := refused.round(64, always(&busy)); return err }},
+		{name: "refusals", step: n.refused(wire.ResourceBusy, 64, largeBundle)},
+		{name: "oversized", step: n.refused(wire.BundleTooLarge, 8, 5000)},
 		{name: "acks", step: rounds(depth, func(int) encoder {
 			return &wire.Command{Kind: wire.Acknowledge, Acks: wire.Acks(nil).Append(fresh(wire.Command{}).Operation, wire.MaxAcks)}
 		})},

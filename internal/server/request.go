@@ -47,6 +47,9 @@ func (c *conn) write(id uint32, kind wire.Kind, body []byte) {
 	err := c.command.Decode(body)
 	if err == nil {
 		err = c.validator.Check(&c.command)
+		if work := workOfChecking(&c.command); work > 0 {
+			c.account(work)
+		}
 	}
 	if err != nil {
 		c.fail(id, kind, wire.InvalidRequest, err.Error())

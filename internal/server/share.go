@@ -1,6 +1,7 @@
 package server
 
 import (
+	"math/bits"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +17,7 @@ const (
 	// Reads wait for no sync, so they gain little from company, and others' reads queue behind them.
 	readsInFlight = 8    // times less
 	workOfStatus  = 8000 // which a poller does
+	ordinaryNames = 16   // in one command
 
 	// A timer may be a millisecond late, so this much rest can be put off, or taken ahead.
 	shortestRest = time.Millisecond
@@ -75,6 +77,15 @@ func (s *share) costOf(kind wire.Kind) uint32 {
 		return s.cost
 	}
 	return min(s.cost*readsInFlight, replyBudget)
+}
+
+// workOfChecking is a poller's work on a command's names, which it sorts, beyond the ordinary.
+func workOfChecking(c *wire.Command) int64 {
+	size := len(c.Names) + len(c.Claims)
+	if size == 0 || c.Count <= ordinaryNames {
+		return 0
+	}
+	return int64(2*int(c.Count)*bits.Len16(c.Count) + size/8)
 }
 
 // account charges the connection for the executor's work, and for so much of a poller's.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -47,5 +48,23 @@ func TestARestAndTheWorkInFlightAreBounded(t *testing.T) {
 	}
 	if heavy.charge(&c, 0, 0, workInFlight/8); heavy.costOf(wire.Transfer) != replyBudget/8 || heavy.costOf(wire.ListPools) != replyBudget {
 		t.Errorf("an eighth of the work in flight costs %d in a write, and %d in a read", heavy.costOf(wire.Transfer), heavy.costOf(wire.ListPools))
+	}
+}
+
+func TestOnlyCommandsWithManyNamesAreChargedForTheirChecking(t *testing.T) {
+	var named, claimed wire.Command
+	var last int64
+	for count := range uint16(5000) {
+		name := fmt.Sprint("seat-", count)
+		named.Count, named.Names = count+1, wire.AppendName(named.Names, name)
+		claimed.Count, claimed.Claims = count+1, wire.AppendClaim(claimed.Claims, wire.ClaimShared, 0, name)
+		work := workOfChecking(&named)
+		if many := count >= ordinaryNames; many != (work > last) || many != (workOfChecking(&claimed) > 0) {
+			t.Fatalf("%d names were charged %d, after %d for one fewer", count+1, work, last)
+		}
+		last = work
+	}
+	if work := workOfChecking(&wire.Command{Kind: wire.ReserveAny, Count: 256}); work != 0 {
+		t.Errorf("a request without names was charged %d", work)
 	}
 }
