@@ -89,7 +89,7 @@ func (h *harness) measure(ctx context.Context, srv server, w workload, measured 
 			return nil, err
 		}
 	}
-	serverBefore, clientBefore, start := srv.cpu(), ownCPU(), time.Now()
+	serverBefore, clientBefore, ticksBefore, start := srv.cpu(), ownCPU(), machineTicks(), time.Now()
 	f, err := measured(ctx, l)
 	if err != nil {
 		return nil, err
@@ -97,6 +97,9 @@ func (h *harness) measure(ctx context.Context, srv server, w workload, measured 
 	commands := f[rate] * time.Since(start).Seconds()
 	f[clientCPU] = micros(ownCPU()-clientBefore) / commands
 	f[serverCPU] = micros(srv.cpu()-serverBefore) / commands
+	if ticks := machineTicks(); ticks.all > ticksBefore.all {
+		f[stolenPercent] = 100 * (ticks.stolen - ticksBefore.stolen) / (ticks.all - ticksBefore.all)
+	}
 	counts, err := counted()
 	maps.Copy(f, counts)
 	return f, err
@@ -156,14 +159,16 @@ func (h *harness) fixedRate(ctx context.Context, s scenario) error {
 		if err != nil {
 			return err
 		}
-		f, err := h.once(ctx, system, s.workload, func(ctx context.Context, l *load) (figures, error) {
+		w := s.workload
+		w.depth = h.steadyDepth
+		f, err := h.once(ctx, system, w, func(ctx context.Context, l *load) (figures, error) {
 			return l.paced(ctx, top[rate]/2, h.steady)
 		})
 		if err != nil {
 			return err
 		}
 		f[offered] = top[rate] / 2
-		h.note("Fixed arrival rate", fmt.Sprintf("one run of %gs, after %.3gs to find the top rate", h.steady.Seconds(), probe.Seconds()))
+		h.note("Fixed arrival rate", fmt.Sprintf("one run of %gs with at most %d × %d in flight, after %.3gs to find the top rate", h.steady.Seconds(), w.conns, w.depth, probe.Seconds()))
 		h.record(s, system, f)
 		return nil
 	})

@@ -71,3 +71,24 @@ func mountOf(mounts, dir string) (device, kind string) {
 	}
 	return device, kind
 }
+
+// ticks is the time of all cores together, and the part for which a virtual machine's host kept them waiting.
+type ticks struct{ all, stolen float64 }
+
+func machineTicks() ticks {
+	stat, _ := os.ReadFile("/proc/stat") // outside Linux the report does without
+	return parseTicks(string(stat))
+}
+
+func parseTicks(stat string) (t ticks) {
+	const stolenField = 8 // those after it repeat time that is counted before
+	fields := strings.Fields(stat)
+	if len(fields) <= stolenField {
+		return t
+	}
+	for _, field := range fields[1 : stolenField+1] {
+		t.stolen, _ = strconv.ParseFloat(field, 64)
+		t.all += t.stolen
+	}
+	return t
+}

@@ -29,6 +29,7 @@ var headings = map[metric]struct{ column, noun string }{
 	readyMs:       {"Ready ms", "restart time"},
 	allFreeMs:     {column: "All free ms"},
 	listed:        {column: "Listed/s"},
+	stolenPercent: {column: "% stolen"},
 	elections:     {column: "Elections"},
 	servedMs:      {"Served again ms", "time without service"},
 	corePercent:   {column: "% of a core"},

@@ -112,3 +112,12 @@ Summary:
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestStolenTimeIsTheEighthCounter(t *testing.T) {
+	if got, want := parseTicks("cpu  1 2 4 8 16 32 64 128 256 512\ncpu0 1 1"), (ticks{all: 255, stolen: 128}); got != want {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	if got := parseTicks(""); got != (ticks{}) {
+		t.Errorf("got %v without the file", got)
+	}
+}

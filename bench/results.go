@@ -32,6 +32,7 @@ const (
 	allFreeMs     metric = "all_free_ms"
 	listed        metric = "listed_per_second"
 	resourcesHeld metric = "resources"
+	stolenPercent metric = "cpu_stolen_percent"
 	elections     metric = "elections"
 	servedMs      metric = "served_again_ms"
 	corePercent   metric = "core_percent"

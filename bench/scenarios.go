@@ -21,7 +21,7 @@ var (
 	wholeJob   = []string{ours, redisScript, postgres, etcd}
 	andSet     = []string{ours, redisScript, redisSet, postgres, etcd}
 	keyedRow   = []string{ours, redisScript, redisSet}
-	rowColumns = []metric{rate, grants, p50, p99, p999, syncP50, serverCPU, clientCPU, perSync, checkpoints, elections}
+	rowColumns = []metric{rate, grants, p50, p99, p999, syncP50, serverCPU, clientCPU, perSync, stolenPercent, checkpoints, elections}
 )
 
 func (w workload) onHotResource() workload { w.hot = true; return w }
@@ -53,7 +53,7 @@ var scenarios = []scenario{
 	{
 		name: "steady", title: "A fixed arrival rate", workload: pipelined, run: (*harness).fixedRate,
 		remark:  "Each system is offered half of its own top rate. Latency counts from when a command was due. Redis's checkpoints are rewrites of its append-only file.",
-		columns: []metric{offered, rate, p50, p99, p999, worst, checkpoints, gcCycles},
+		columns: []metric{offered, rate, p50, p99, p999, worst, stolenPercent, checkpoints, gcCycles},
 	},
 	{
 		name: "scale", title: "Scale", workload: pipelined, run: (*harness).scale,
