@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/test/sim/model"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -71,7 +72,7 @@ func (a *agenda) drawRetry(c *greeting) *write {
 	}
 	switch {
 	case op.Kind == 0: // acknowledged since
-	case op.User != 0 && c.protocol < 2:
+	case model.RulesFor(&op.Command) > 1 && c.protocol < 2:
 	case op.keyed && op.User != 0 && op.Kind != wire.Enter && w.oneIn(3):
 		op.User = w.drawUser(op.ID) // the same task, delivered to another worker
 		return op
@@ -89,7 +90,7 @@ func (a *agenda) drawRetry(c *greeting) *write {
 // attempt is for a write that is about to be sent.
 func (a *agenda) attempt(c *greeting, op *write) *request {
 	r := &request{write: op}
-	if op.Acks = nil; op.madeOn != c {
+	if op.Acks, op.AnyUser = nil, c.protocol >= 2; op.madeOn != c {
 		op.FirstSlot = min(op.FirstSlot, c.hello)
 	}
 	if op.Kind == wire.Acknowledge || a.w.oneIn(2) {
@@ -149,11 +150,12 @@ func (a *agenda) unanswered(r *request) {
 	a.again(r)
 }
 
-func (a *agenda) drawRead() *request {
+func (a *agenda) drawRead(protocol uint16) *request {
 	w := a.w
-	r := &request{query: w.drawQuery(a.watchAt)}
+	r := &request{query: w.drawQuery(a.watchAt, protocol)}
 	if slices.Contains(listKinds, r.query.Kind) {
-		if r.listing = (&listing{query: r.query}); len(a.listings) > 0 && !w.oneIn(4) {
+		if r.listing = (&listing{query: r.query}); len(a.listings) > 0 && !w.oneIn(4) &&
+			(protocol >= 2 || a.listings[0].query.Resource == nil) {
 			r.listing, a.listings = a.listings[0], a.listings[1:]
 		}
 		r.query = r.listing.query

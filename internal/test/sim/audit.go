@@ -29,11 +29,11 @@ func (w *world) compareState() {
 // compare checks a whole state: first by itself, then against the model.
 func (w *witness) compare(m *state.Machine) {
 	have, want := w.look(m), map[string]model.Identity{}
-	if err := have.checkHolders(); err != nil {
+	if err := have.checkHolders(w.oracle.capacities); err != nil {
 		w.failf("%v, at LSN %d", err, m.LSN())
 	}
 	for _, kind := range listKinds {
-		maps.Copy(want, w.oracle.List(kind, wire.Filter{}))
+		maps.Copy(want, w.oracle.List(&wire.Query{Kind: kind}, 2))
 	}
 	for i, record := range have.encoded {
 		if _, ok := want[string(record)]; !ok {

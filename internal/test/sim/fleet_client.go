@@ -74,7 +74,7 @@ func (c *client) act() {
 			c.send(a.attempt(&l.greeting, op))
 		}
 	default:
-		c.read(a.drawRead())
+		c.read(a.drawRead(l.protocol))
 	}
 	c.push()
 }
@@ -259,7 +259,7 @@ func (c *client) checkRead(r *request, reply *wire.Reply) {
 		case r.query.Kind == wire.Await:
 			err = f.checkAwait(&l.greeting, m, r.query.ID, reply)
 		default:
-			err = f.agenda.checkRead(m, r, reply, l.leader.kept)
+			err = f.agenda.checkRead(m, model.Protocol(l.protocol), r, reply, l.leader.kept)
 		}
 		if m.LSN == reply.LSN && err == nil {
 			break

@@ -38,7 +38,7 @@ type seat struct {
 func (f *fleet) newSeat(site int) *seat {
 	s := &seat{f: f, site: site, address: f.newAddress(), rules: state.LatestRules, clock: clocks{w: f.witness, wall: trueEpoch}}
 	if f.oneIn(12) {
-		s.rules = 1 // until some restart
+		s.rules = pick[state.Rules](f, 1, 2) // until some restart
 	}
 	s.clock.reboot()
 	s.clock.boot += f.upTo(time.Hour)

@@ -69,7 +69,7 @@ func mustHappenInClusters() []string {
 	for _, code := range []wire.Code{wire.Recovering, wire.StorageFull, wire.Overloaded, wire.CursorExpired, wire.WatchLagged} {
 		events = append(events, "code: "+code.String())
 	}
-	return events
+	return append(events, claimsMustReach()...)
 }
 
 func TestAClusterSeedAlwaysPlaysTheSame(t *testing.T) { expectRepeats(t, seeded(t)) }

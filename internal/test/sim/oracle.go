@@ -1,11 +1,12 @@
 package sim
 
 import (
-	"errors"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/internal/test/sim/choices"
 	"github.com/allocdb/allocdb/internal/test/sim/model"
 	"github.com/allocdb/allocdb/wire"
 )
@@ -14,6 +15,7 @@ import (
 type verdict struct {
 	model.Entry
 	model.Answer
+	kind      wire.Kind
 	outcome   wire.Outcome
 	obstacles []wire.Obstacle // any one of which protocol 2 may add
 }
@@ -31,6 +33,9 @@ type oracle struct {
 	ran      map[string]uint64 // the LSN at which each operation did
 	tokens   map[string]uint64 // the latest on each resource
 
+	capacities map[string]uint32 // of the resources that have been created
+	holds      []*promise        // that have been granted, and have not ended
+
 	quarantine       time.Duration // that begins with the next start
 	quarantinedUntil time.Duration
 
@@ -41,12 +46,14 @@ func newOracle() *oracle {
 	return &oracle{
 		Model: model.New(), verdicts: map[uint64]verdict{}, waitEnds: map[uint64]verdict{},
 		promises: map[uint64]*promise{}, ran: map[string]uint64{}, tokens: map[string]uint64{}, replay: state.New(),
+		capacities: map[string]uint32{},
 	}
 }
 
 func (w *witness) advance(lsn, slot uint64) {
 	o := w.oracle
-	for _, e := range upTo(w.journal.entries[o.applied:], lsn, slot) {
+	for range upTo(w.journal.entries[o.applied:], lsn, slot) {
+		e := &w.journal.entries[o.applied]
 		if o.applied++; e.Body != nil {
 			o.lastCommand = o.applied
 		}
@@ -54,36 +61,46 @@ func (w *witness) advance(lsn, slot uint64) {
 	}
 }
 
-func (w *witness) apply(e entry) {
+// apply leaves the real machine's choices in e, for the models that come later.
+func (w *witness) apply(e *entry) {
 	o := w.oracle
-	x, events := &outcome{entry: e}, len(o.Events)
-	a, err := o.Apply(e.Entry)
+	x, events, waiters := &outcome{}, len(o.Events), o.replay.Usage().Waiters
+	c := &x.Command
+	if e.Body != nil && c.Decode(e.Body) == nil {
+		o.replay.Reservation(state.LSN(c.ID), &x.before)
+		x.before.Holder = slices.Clone(x.before.Holder)
+	}
+	res, err := choices.Record(o.replay, &e.Entry)
 	if err != nil {
-		w.failf("the log has what the model rejects, at LSN %d: %v", e.LSN, err)
+		w.failf("LSN %d can't be replayed: %v", e.LSN, err)
+	}
+	x.entry, x.Code, x.Replayed = *e, res.Code, res.Replayed
+	rules := o.Rules
+	a, err := o.Apply(e.Entry)
+	if o.Rules != rules && waiters > 0 {
+		w.counts[fmt.Sprintf("upgrades with waiters: rules %d to %d", rules, o.Rules)]++
 	}
 	if e.Rebuilt {
 		o.quarantine = time.Duration(e.Quarantine) * o.Limits.SlotDuration
 	} else if o.quarantine > 0 {
 		o.quarantine, o.quarantinedUntil = 0, max(o.quarantinedUntil, e.started+o.quarantine)
 	}
+	if e.Body != nil {
+		if w.trace != nil {
+			w.logf("apply %d in slot %d: %s: %+v", e.LSN, e.Slot, describe(c), a)
+		}
+		w.judge(x, waiters) // first, since it names the guarantee that is broken
+	}
+	if err != nil {
+		w.failf("the log has what the model rejects, at LSN %d: %v", e.LSN, err)
+	}
 	if e.Body == nil {
-		w.replay(o.replay, e.Entry)
 		return
 	}
-	c, waiters := &x.Command, o.replay.Usage().Waiters
-	_ = c.Decode(e.Body) // the model has
-	if w.trace != nil {
-		w.logf("apply %d in slot %d: %s: %+v", e.LSN, e.Slot, describe(c), a)
-	}
-	o.replay.Reservation(state.LSN(c.ID), &x.before)
-	x.before.Holder = slices.Clone(x.before.Holder)
-	res := w.replay(o.replay, e.Entry)
-	x.Code, x.Replayed = res.Code, res.Replayed
-	w.judge(x, waiters)
 	w.checkTokens(o.Events[events:])
 
 	if c.Kind.IsWrite() {
-		o.verdicts[e.LSN] = verdict{e.Entry, a, o.Outcome(c.Kind, a), o.Obstacles(c, a)}
+		o.verdicts[e.LSN] = verdict{e.Entry, a, c.Kind, o.Outcome(c.Kind, a), o.Obstacles(c, a)}
 	}
 	for _, id := range o.WaitsOver {
 		o.waitEnds[id] = awaitVerdict(o.Model, id)
@@ -111,6 +128,12 @@ func (w *witness) judge(x *outcome, waiters uint32) {
 	if x.Kind == wire.SetLimits && x.Code != wire.OK && !w.replicated { // a leader's may be overtaken by a write
 		w.failf("a start accepted limits that LSN %d then refuses", x.LSN)
 	}
+	if x.Code == wire.ReservationRevoked && x.before.Evicted {
+		w.counts["refused after an eviction: "+kind]++
+	}
+	if x.Code == wire.InvalidState && o.Rules < model.RulesFor(&x.Command) {
+		w.counts["commands that the rules lack"]++
+	}
 	if x.Replayed || x.Code != wire.OK && x.Code != wire.Waiting {
 		return
 	}
@@ -120,8 +143,10 @@ func (w *witness) judge(x *outcome, waiters uint32) {
 		w.checkTiming(x)
 		w.counts["logged: "+kind]++
 	}
-	if x.Kind != wire.Acknowledge && waiters+o.replay.Usage().Waiters > 0 {
-		w.checkWaiting(x)
+	if x.Kind != wire.Acknowledge {
+		if w.checkHolds(x); waiters+o.replay.Usage().Waiters > 0 {
+			w.checkWaiting(x)
+		}
 	}
 	if w.inSnapshot {
 		w.counts["during a snapshot: "+kind]++
@@ -130,22 +155,11 @@ func (w *witness) judge(x *outcome, waiters uint32) {
 
 func awaitVerdict(o *model.Model, id uint64) verdict {
 	a := o.Await(id)
-	return verdict{model.Entry{LSN: o.LSN}, a, o.Outcome(wire.Await, a), o.Obstacles(nil, a)}
+	return verdict{model.Entry{LSN: o.LSN}, a, wire.Await, o.Outcome(wire.Await, a), o.Obstacles(nil, a)}
 }
 
-func (w *witness) replay(m *state.Machine, e model.Entry) (res state.Result) {
-	var c wire.Command
-	var err error
-	switch {
-	case e.Rebuilt:
-		err = errors.Join(m.Advance(state.Slot(e.Slot)), m.Quarantine(state.LSN(e.LSN), e.Quarantine))
-	case e.Body == nil:
-		err = errors.Join(m.Advance(state.Slot(e.Slot)), m.Skip(state.LSN(e.LSN)))
-	default:
-		if err = c.Decode(e.Body); err == nil {
-			res, err = m.Apply(state.LSN(e.LSN), state.Slot(e.Slot), &c)
-		}
-	}
+func (w *witness) replay(m *state.Machine, e model.Entry) state.Result {
+	res, err := choices.Replay(m, e)
 	if err != nil {
 		w.failf("LSN %d can't be replayed: %v", e.LSN, err)
 	}

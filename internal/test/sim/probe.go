@@ -48,7 +48,7 @@ func (w *witness) expectNoCycle(encoded []byte) {
 			}
 		}
 	}
-	if stuck := w.look(p.Machine).claims(); len(stuck) > 0 {
+	if stuck := w.look(p.Machine).queue(); len(stuck) > 0 {
 		w.failf("deadlock: at LSN %d, reservation %d would go on waiting after every holder had left", w.oracle.LSN, stuck[0].ID)
 	}
 	w.counts["queues served to the end"]++

@@ -35,7 +35,7 @@ func (w *world) restart() {
 			w.disk.free()
 		}
 		if w.cfg.Rules < state.LatestRules && (w.upgradeMatters() || w.oneIn(16)) {
-			w.cfg.Rules = state.LatestRules
+			w.cfg.Rules = pick(w, w.cfg.Rules+1, state.LatestRules, state.LatestRules)
 		}
 		switch w.rand.IntN(64) {
 		case 0, 1:
@@ -60,7 +60,7 @@ func (w *world) restart() {
 func (w *world) upgradeMatters() bool {
 	v := w.look(w.oracle.replay)
 	v.rules = uint16(state.LatestRules)
-	if len(v.claims()) == 0 || v.checkQueue(w.oracle.Away) == nil {
+	if len(v.queue()) == 0 || v.checkQueue(w.oracle.Away) == nil {
 		return false
 	}
 	w.note("upgrades that change the queue")

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/test/sim/model"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -17,6 +18,11 @@ type promise struct {
 	until    time.Duration // its wait, and then its hold, lasts at least this long
 	ttl      uint32
 	lastSlot uint64 // of its wait
+
+	id        uint64
+	has       map[string]wire.Claim // once it is granted, by resource
+	confirmed bool
+	evicted   bool
 
 	user      uint64
 	userUntil time.Duration // that user believes itself inside for this long
@@ -52,11 +58,11 @@ func (w *witness) checkTiming(x *outcome) {
 // keepPromises is for a client's write that has just succeeded or begun to wait.
 func (w *witness) keepPromises(x *outcome) {
 	o, until := w.oracle, w.after(x.entry, x.TTL)
-	if x.Kind == wire.Reserve || x.Kind == wire.ReserveAny {
+	if model.IsRequest(x.Kind) {
 		if x.at < o.quarantinedUntil {
 			w.failf("quarantine broken: LSN %d is accepted with %v of it left", x.LSN, o.quarantinedUntil-x.at)
 		}
-		p := &promise{asked: x.at, until: w.after(x.entry, x.Wait), ttl: x.TTL, lastSlot: x.Slot + uint64(x.Wait)}
+		p := &promise{id: x.LSN, asked: x.at, until: w.after(x.entry, x.Wait), ttl: x.TTL, lastSlot: x.Slot + uint64(x.Wait)}
 		if o.promises[x.LSN] = p; x.Code == wire.OK {
 			p.until, p.user, p.userUntil = until, x.User, until
 		}
@@ -89,8 +95,9 @@ func (w *witness) checkFullTable(x *outcome) {
 		x.User != 0 && x.User != o.promises[x.ID].user {
 		return
 	}
-	renews := x.Kind == wire.Extend && x.TTL >= 1 && x.TTL <= o.Limits.TTLSlots && o.replay.Holds() <= o.Limits.ExpirationBucket
-	if renews || x.Kind == wire.Confirm || x.Kind == wire.Release || x.Kind == wire.Relinquish {
+	renews := x.Kind == wire.Extend && x.TTL >= 1 && x.TTL <= o.Limits.TTLSlots && o.replay.Holds() <= o.Limits.ExpirationBucket &&
+		(!v.Reduced || x.User != 0 || x.AnyUser)
+	if (renews || x.Kind == wire.Confirm) && !v.Evicted || x.Kind == wire.Release || x.Kind == wire.Relinquish {
 		w.failf("holder locked out: at LSN %d a full operation table refuses the %v of reservation %d", x.LSN, x.Kind, x.ID)
 	}
 }
@@ -105,8 +112,7 @@ func (w *witness) checkWaiting(x *outcome) {
 		if err := v.checkGrant(r.ID); err != nil {
 			w.failf("%v, at LSN %d", err, x.LSN)
 		}
-		p := w.oracle.promises[r.ID]
-		switch p.until = w.after(x.entry, p.ttl); {
+		switch p := w.oracle.promises[r.ID]; {
 		case r.ID == x.LSN || v.rules < 2:
 		case x.Slot > p.lastSlot:
 			w.failf("late grant: LSN %d grants reservation %d in slot %d, though its wait ended with slot %d", x.LSN, r.ID, x.Slot, p.lastSlot)
@@ -119,8 +125,12 @@ func (w *witness) checkWaiting(x *outcome) {
 	if err := v.checkQueue(w.oracle.Away); err != nil {
 		w.failf("%v, at LSN %d", err, x.LSN)
 	}
+	if w.oracle.applied > w.journal.shown {
+		v.countSituations(w.counts)
+	}
 	// A waiter that can be satisfied again is older than some who have earmarks.
-	if x.Kind == wire.Undrain && len(v.claims()) > 1 && w.oracle.applied > w.journal.shown && w.oneIn(2) {
+	revives := x.Kind == wire.Undrain || x.Kind == wire.Resize || x.before.State == wire.StateConfirmed
+	if revives && len(v.queue()) > 1 && w.oracle.applied > w.journal.shown && w.oneIn(2) {
 		w.expectNoCycle(w.encode(w.oracle.replay))
 	}
 }
@@ -130,7 +140,7 @@ func (w *witness) checkTokens(events []wire.Event) {
 		if e.Cause != wire.CauseReserved && e.Cause != wire.CauseTransferred {
 			continue
 		}
-		if last := w.oracle.tokens[string(e.Name)]; e.Token <= last {
+		if last := w.oracle.tokens[string(e.Name)]; e.Token < last || e.Token == last && e.Counts.Holders < 2 { // one command's grants share theirs
 			w.failf("the token of %q went from %d to %d", e.Name, last, e.Token)
 		}
 		w.oracle.tokens[string(e.Name)] = e.Token

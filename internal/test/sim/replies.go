@@ -3,6 +3,7 @@ package sim
 import (
 	"slices"
 
+	"github.com/allocdb/allocdb/internal/test/sim/model"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -89,7 +90,7 @@ func (c *connection) answerQuery(r *request, reply *wire.Reply) {
 	case reply.LSN != o.LSN || reply.Slot < o.Slot:
 		w.failf("stale read: %v has LSN %d and slot %d, but the state is at %d and %d", q.Kind, reply.LSN, reply.Slot, o.LSN, o.Slot)
 	default:
-		w.insist(w.traffic.checkRead(o.Model, r, reply, memory{w.traffic.firstLSN, w.cfg.WatchEvents}))
+		w.insist(w.traffic.checkRead(o.Model, model.Protocol(c.protocol), r, reply, memory{w.traffic.firstLSN, w.cfg.WatchEvents}))
 	}
 	if reply.Code == wire.OK {
 		w.counts["ok: "+q.Kind.String()]++

@@ -44,7 +44,7 @@ func (w *world) configure() {
 		w.disk.volume = pick[int64](w, 448, 640, 1024) << 10
 	}
 	if w.cfg.Rules = state.LatestRules; w.oneIn(4) {
-		w.cfg.Rules = 1 // until some restart
+		w.cfg.Rules = pick[state.Rules](w, 1, 1, 2) // until some restart
 	}
 	w.disk.free()
 	w.drawLimits(&w.cfg.Limits)

@@ -80,6 +80,8 @@ func mustHappen() []string {
 		"losses that a weak policy allows", "replayed", "events watched",
 		"losses of over 200 commands", "batches of three groups or more", "waits that outlast the grace", "users displaced",
 		"queues served to the end", "upgrades that change the queue", "limits that don't fit",
+		"upgrades with waiters: rules 1 to 2", "upgrades with waiters: rules 1 to 3", "upgrades with waiters: rules 2 to 3", "commands that the rules lack",
+		"a reserve repeated after a partial release, in protocol 1", "a reserve repeated after a partial release, in protocol 2",
 		"restores from a backup", "restores from a folder", "restores in place",
 		"repairs that lose nothing", "repairs that make a new store", "crashes in restore or repair",
 		"start: fresh_start", "start: wal_only", "start: snapshot_only", "start: snapshot_and_wal",
@@ -108,11 +110,29 @@ func mustHappen() []string {
 	expect("on a full operation table", wire.Extend, wire.Enter, wire.Confirm, wire.Release, wire.Relinquish, wire.Withdraw)
 	expect("waiter granted by", wire.Release, wire.Expire, wire.Withdraw, wire.Create, wire.Drain, wire.Undrain, wire.Back)
 	expect("obstacle", wire.InvalidState, wire.ReservationInUse, wire.ResourceBusy, wire.PoolExhausted, wire.WaitTimeout)
+	expect("waiter granted by", wire.Confirm, wire.ReleasePart, wire.Resize, wire.Reclaim, wire.TimeOut)
+	expect("refused after an eviction", wire.Extend, wire.Enter, wire.Confirm, wire.Transfer)
 	expect("code", wire.CommandTooLarge, wire.Overloaded, wire.StorageFull, wire.StorageFailure, wire.EngineHalted)
-	for code := wire.OK; code <= wire.ReservationInUse; code++ {
+	for code := wire.OK; code <= wire.ResourceNotHeld; code++ {
 		if code != wire.Noop { // which no client gets
 			events = append(events, "code: "+code.String())
 		}
+	}
+	return append(events, claimsMustReach()...)
+}
+
+// claimsMustReach lists the situations without which the checks of claims would pass for want of a case.
+func claimsMustReach() []string {
+	events := []string{
+		"granted: whole", "granted: amount", "granted: shared", "granted: picked", "grants from several pools",
+		"grants of the last unit", "grants beside a share", "several holders granted by one command", "resizes below what is held",
+		"partial releases of units", "partial releases of a resource", "partial releases that end a hold",
+		"locks that left nothing", "locks made permanent", "evicted holds released", "evicted holds expired",
+		"a reader behind a waiting writer", "a small amount behind a large one", "an amount that only a refund could give",
+		"a partly held member set aside", "a waiter on several pools", "a waiter behind an evicted hold",
+	}
+	for _, kind := range []wire.Kind{wire.GetResource, wire.GetReservation, wire.ListResources, wire.ListReservations, wire.Watch} {
+		events = append(events, "claims read in protocol 1: "+kind.String())
 	}
 	return events
 }

@@ -101,7 +101,7 @@ func (t *traffic) act() {
 			t.send(c, op)
 		}
 	case n < 92:
-		t.query(c, t.drawRead())
+		t.query(c, t.drawRead(c.protocol))
 	case n < 97:
 		t.attend()
 	default:

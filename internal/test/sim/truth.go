@@ -34,7 +34,8 @@ func (w *witness) checkResult(c *greeting, r *request, reply *wire.Reply) error 
 }
 
 func (w *witness) accepts(c *greeting, v verdict, reply *wire.Reply) bool {
-	if c.protocol < 2 {
+	reduced := v.outcome.Reservation.Reduced
+	if v.Code, v.outcome = model.Protocol(c.protocol).Reply(v.kind, v.Code, v.outcome); c.protocol < 2 {
 		v.obstacles = []wire.Obstacle{{}}
 	}
 	if reply.LSN != v.LSN || reply.Code != v.Code || reply.Replayed != v.Replayed {
@@ -44,6 +45,9 @@ func (w *witness) accepts(c *greeting, v verdict, reply *wire.Reply) bool {
 		if bytes.Equal(reply.Rest, v.outcome.Append(nil)) {
 			if v.outcome.Obstacle.ID != 0 {
 				w.counts["obstacle: "+v.Code.String()]++
+			}
+			if reduced && v.Replayed && v.kind == wire.Reserve {
+				w.counts[fmt.Sprint("a reserve repeated after a partial release, in protocol ", c.protocol)]++
 			}
 			return true
 		}
@@ -74,7 +78,7 @@ type memory struct {
 }
 
 // checkRead is for any query but an await.
-func (a *agenda) checkRead(m *model.Model, r *request, reply *wire.Reply, kept memory) error {
+func (a *agenda) checkRead(m *model.Model, p model.Protocol, r *request, reply *wire.Reply, kept memory) error {
 	q := &r.query
 	expect := func(code wire.Code, record []byte) error {
 		if reply.Code != code || code == wire.OK && !bytes.Equal(reply.Rest, record) {
@@ -87,28 +91,37 @@ func (a *agenda) checkRead(m *model.Model, r *request, reply *wire.Reply, kept m
 		return expect(wire.FenceNotApplied, nil)
 	case q.Kind == wire.GetResource:
 		v, code := m.Resource(string(q.Name))
-		return expect(code, v.Append(nil))
+		a.simplified(p, q.Kind, v.Counts.Holders > 1)
+		return expect(code, p.Resource(v))
 	case q.Kind == wire.GetReservation:
 		v, code := m.Reservation(q.ID)
-		return expect(code, v.Append(nil))
+		a.simplified(p, q.Kind, len(v.Claims) > 0)
+		return expect(code, p.Reservation(v))
 	case q.Kind == wire.GetPool:
 		v, code := m.Pool(string(q.Name))
 		return expect(code, v.Append(nil))
 	case q.Kind == wire.Watch:
-		return a.checkWatch(m, q, reply, kept)
+		return a.checkWatch(m, p, q, reply, kept)
 	case r.listing == nil:
 		return expect(wire.OK, nil)
 	case r.listing.stale:
 		return expect(wire.CursorExpired, nil)
 	}
-	return a.checkPage(m, r.listing, reply)
+	return a.checkPage(m, p, r.listing, reply)
 }
 
-func (a *agenda) checkWatch(o *model.Model, q *wire.Query, reply *wire.Reply, kept memory) error {
-	index := func(p wire.EventPosition) int {
+// simplified counts the reads in which protocol 1 met something that it has no words for.
+func (a *agenda) simplified(p model.Protocol, kind wire.Kind, met bool) {
+	if p < 2 && met {
+		a.w.counts["claims read in protocol 1: "+kind.String()]++
+	}
+}
+
+func (a *agenda) checkWatch(o *model.Model, p model.Protocol, q *wire.Query, reply *wire.Reply, kept memory) error {
+	index := func(first wire.EventPosition) int {
 		return sort.Search(len(o.Events), func(i int) bool {
 			at := o.Events[i].Position
-			return at.LSN > p.LSN || at.LSN == p.LSN && at.Index >= p.Index
+			return at.LSN > first.LSN || at.LSN == first.LSN && at.Index >= first.Index
 		})
 	}
 	from := q.From
@@ -128,8 +141,9 @@ func (a *agenda) checkWatch(o *model.Model, q *wire.Query, reply *wire.Reply, ke
 	var want []byte
 	var count uint16
 	for _, e := range o.Events[index(from):index(page.Next)] {
-		if model.Watched(q.Filter, &e) {
-			want, count = e.Append(want), count+1
+		if shown, sent := p.Event(e); sent && model.Watched(q.Filter, &shown) {
+			want, count = shown.Append(want), count+1
+			a.simplified(p, q.Kind, e.Counts.Holders > 1)
 		}
 	}
 	if !bytes.Equal(records, want) || page.Count != count {
@@ -149,7 +163,7 @@ type listing struct {
 	stale bool             // its cursor is from before a restart
 }
 
-func (a *agenda) checkPage(m *model.Model, l *listing, reply *wire.Reply) error {
+func (a *agenda) checkPage(m *model.Model, p model.Protocol, l *listing, reply *wire.Reply) error {
 	var page wire.Page
 	var have view
 	records, err := page.Decode(reply.Rest)
@@ -157,7 +171,8 @@ func (a *agenda) checkPage(m *model.Model, l *listing, reply *wire.Reply) error 
 		len(have.encoded) != int(page.Count) || l.query.Limit > 0 && page.Count > l.query.Limit {
 		return fmt.Errorf("wrong reply to %v: %v, %+v", l.query.Kind, reply.Code, page)
 	}
-	want, seen, owed := m.List(l.query.Kind, l.query.Filter), l.seen, slices.Clone(l.owed)
+	want, seen, owed := m.List(&l.query, p), l.seen, slices.Clone(l.owed)
+	a.simplified(p, l.query.Kind, p < 2 && page.Count > 0 && !maps.Equal(want, m.List(&l.query, 2)))
 	for _, record := range have.encoded {
 		identity, ok := want[string(record)]
 		if !ok || slices.Contains(seen, identity) {

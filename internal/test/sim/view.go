@@ -20,6 +20,7 @@ type view struct {
 	resources    []wire.Resource
 	reservations []wire.Reservation
 	pools        []wire.Pool
+	stocks       []stock // only from look
 
 	rules uint16
 	slot  uint64
@@ -53,12 +54,15 @@ func (w *witness) look(m *state.Machine) *view {
 	for _, kind := range listKinds {
 		records := w.scratch[kind][:0]
 		for from, more := uint32(0), true; more; more = from != 0 {
-			records, _, from = m.List(records, &wire.Query{Kind: kind}, from)
+			records, _, from = m.List(records, &wire.Query{Kind: kind, Protocol: 2}, from)
 		}
 		if err := v.decode(kind, records); err != nil {
 			w.failf("%v: %v", kind, err)
 		}
 		w.scratch[kind] = records
+	}
+	if err := v.takeStock(); err != nil {
+		w.failf("wrong state at LSN %d: %v", m.LSN(), err)
 	}
 	return v
 }
@@ -75,74 +79,93 @@ func (v *view) label(i int) string {
 	return fmt.Sprintf("pool %.8q", v.pools[i-len(v.reservations)].Name)
 }
 
-func (v *view) checkHolders() error {
-	holder := map[string]uint64{}
-	for _, r := range v.reservations {
-		if r.State != wire.StateReserved && r.State != wire.StateConfirmed && r.State != wire.StateRevoking {
+// part is what one reservation has, or wants, of one resource.
+type part struct {
+	wire.Claim
+	of *wire.Reservation
+}
+
+func (p part) whole() bool { return p.Kind == wire.ClaimWhole || p.Kind == wire.ClaimPicked }
+
+func (p part) units(capacity uint32) uint64 {
+	if p.whole() {
+		return uint64(capacity)
+	}
+	return uint64(p.Amount)
+}
+
+// stock is a resource, with its holders as the reservations' records have them.
+type stock struct {
+	*wire.Resource
+	holders    []part
+	capacity   uint32
+	used, sold uint64
+}
+
+func (s *stock) unheld() bool { return len(s.holders) == 0 }
+
+func (s *stock) heldWhole() bool { return slices.ContainsFunc(s.holders, part.whole) }
+
+func (v *view) stock(name []byte) *stock {
+	if i := slices.IndexFunc(v.stocks, func(s stock) bool { return bytes.Equal(s.Name, name) }); i >= 0 {
+		return &v.stocks[i]
+	}
+	return nil
+}
+
+// takeStock fails if a live reservation has a resource that isn't there.
+func (v *view) takeStock() error {
+	v.stocks = make([]stock, len(v.resources))
+	for i := range v.resources {
+		v.stocks[i] = stock{Resource: &v.resources[i], capacity: max(v.resources[i].Counts.Capacity, 1)}
+	}
+	for i := range v.reservations {
+		r := &v.reservations[i]
+		if r.State > wire.StateWaiting {
 			continue
 		}
-		for _, name := range model.Names(r.Names) {
-			if holder[name] != 0 {
-				return fmt.Errorf("double grant: reservations %d and %d both hold %q", holder[name], r.ID, name)
+		for _, c := range model.Held(r) {
+			switch s, p := v.stock(c.Name), (part{c, r}); {
+			case c.Kind == wire.ClaimAny:
+			case s == nil:
+				return fmt.Errorf("reservation %d has %.8q, which is no resource", r.ID, c.Name)
+			case r.State != wire.StateWaiting:
+				if s.holders, s.used = append(s.holders, p), s.used+p.units(s.capacity); r.State != wire.StateReserved {
+					s.sold += p.units(s.capacity)
+				}
 			}
-			holder[name] = r.ID
-		}
-	}
-	for _, r := range v.resources {
-		if holder[string(r.Name)] != r.ReservationID {
-			return fmt.Errorf("double grant: %q is reservation %d's by one record and %d's by another",
-				r.Name, r.ReservationID, holder[string(r.Name)])
 		}
 	}
 	return nil
 }
 
-// A claim is a waiter, with the resources that would do for it.
-type claim struct {
-	wire.Reservation
-	usable []*wire.Resource // less those that are drained
-}
-
-func (c claim) onPool(pool []byte) bool { return len(pool) > 0 && bytes.Equal(c.Pool, pool) }
-
-func (c claim) names(r *wire.Resource) bool { return len(c.Pool) == 0 && slices.Contains(c.usable, r) }
-
-// claims returns the waiters that may keep others from a resource, oldest first:
-// those that can be satisfied, and under rules 1 the rest too.
-func (v *view) claims() (queue []claim) {
-	for _, waiter := range v.reservations {
-		if waiter.State != wire.StateWaiting {
-			continue
-		}
-		c, names := claim{Reservation: waiter}, model.Names(waiter.Names)
-		for i, r := range v.resources {
-			if !r.Drained && (c.onPool(r.Pool) || slices.Contains(names, string(r.Name))) {
-				c.usable = append(c.usable, &v.resources[i])
-			}
-		}
-		if v.rules < 2 || len(c.usable) >= int(c.Count) {
-			queue = append(queue, c)
+// checkHolders is given the capacity of each resource that has been created.
+func (v *view) checkHolders(created map[string]uint32) error {
+	for _, s := range v.stocks {
+		counts, capacity := s.Counts.OrPlain(s.State), created[string(s.Name)]
+		shown := slices.IndexFunc(s.holders, func(p part) bool { return p.of.ID == s.ReservationID })
+		switch {
+		case len(s.holders) > 1 && s.heldWhole():
+			return fmt.Errorf("double grant: reservations %d and %d both hold %q", s.holders[0].of.ID, s.holders[1].of.ID, s.Name)
+		case shown < 0 && (s.ReservationID != 0 || !s.unheld()), int(counts.Holders) != len(s.holders), uint64(counts.Used) != s.used:
+			return fmt.Errorf("double grant: %q is reservation %d's and has %+v, but %d reservations hold %d of it",
+				s.Name, s.ReservationID, counts, len(s.holders), s.used)
+		case slices.ContainsFunc(s.holders, func(p part) bool { return p.of.Since < s.Since }):
+			return fmt.Errorf("wrong state: %q shows reservation %d, which is not its oldest", s.Name, s.ReservationID)
+		case capacity == 0 && (!s.Lock || s.unheld() && !v.awaited(s.Name)):
+			return fmt.Errorf("lock left behind: nobody created %q, and it is no lock that is held or waited for", s.Name)
+		case s.capacity != max(capacity, 1) || s.Lock && capacity != 0:
+			return fmt.Errorf("wrong state: %q was given %d units and has %d, or is still a lock's", s.Name, capacity, s.capacity)
 		}
 	}
-	slices.SortFunc(queue, func(a, b claim) int { return int(int64(a.ID - b.ID)) })
-	return queue
+	return nil
 }
 
-// demand is how many resources the claims want of a pool, whichever they are.
-func demand(queue []claim, pool []byte) (n int) {
-	for _, c := range queue {
-		if c.onPool(pool) {
-			n += int(c.Count)
-		}
-	}
-	return n
+func (v *view) awaited(name []byte) bool {
+	return slices.ContainsFunc(v.reservations, func(r wire.Reservation) bool {
+		return r.State == wire.StateWaiting && slices.ContainsFunc(model.Held(&r), func(c wire.Claim) bool { return bytes.Equal(c.Name, name) })
+	})
 }
-
-func named(queue []claim, r *wire.Resource) bool {
-	return slices.ContainsFunc(queue, func(c claim) bool { return c.names(r) })
-}
-
-func unheld(r *wire.Resource) bool { return r.ReservationID == 0 }
 
 func count[T any](s []T, is func(T) bool) (n int) {
 	for _, v := range s {
@@ -151,41 +174,4 @@ func count[T any](s []T, is func(T) bool) (n int) {
 		}
 	}
 	return n
-}
-
-// checkGrant is for a reservation that the last command granted. Each older
-// claim must have no use for what it got.
-func (v *view) checkGrant(id uint64) error {
-	queue := slices.DeleteFunc(v.claims(), func(c claim) bool { return c.ID > id })
-	for _, c := range queue {
-		for _, r := range c.usable {
-			if r.ReservationID == id && (c.names(r) || count(c.usable, unheld) < demand(queue, c.Pool)) {
-				return fmt.Errorf("waiter overtaken: reservation %d got %.8q, which the older %d waits for", id, r.Name, c.ID)
-			}
-		}
-	}
-	return nil
-}
-
-// checkQueue insists that nothing stands idle without a reason.
-func (v *view) checkQueue(away func(id uint64) bool) error {
-	queue, unnamed := v.claims(), map[string]int{}
-	for i := range v.resources {
-		if r := &v.resources[i]; r.Earmarked && !named(queue, r) {
-			if unnamed[string(r.Pool)]++; unnamed[string(r.Pool)] > demand(queue, r.Pool) {
-				return fmt.Errorf("idle earmark: %.8q is set aside, though no waiter that can be satisfied needs it", r.Name)
-			}
-		}
-	}
-	for i, c := range queue {
-		older := queue[:i]
-		// As if the older ones had made the choices that are worst for this one.
-		sure := count(c.usable, func(r *wire.Resource) bool {
-			return unheld(r) && !named(older, r) && (c.onPool(r.Pool) || demand(older, r.Pool) == 0)
-		}) - demand(older, c.Pool)
-		if sure >= int(c.Count) && (v.rules < 2 || !away(c.ID) && c.Deadline >= v.slot) {
-			return fmt.Errorf("needless wait: all that reservation %d needs is free and owed to nobody older", c.ID)
-		}
-	}
-	return nil
 }

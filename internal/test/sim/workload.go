@@ -13,6 +13,7 @@ import (
 // Few names, so that requests collide. Some are as long as a name can be.
 var (
 	resourceNames = []string{"a1", long("b3"), "a2", "a3", "b1", "b2", long("c1"), long("c2"), long("é")}
+	lockNames     = []string{"a-lock", long("lock")} // which are seldom created
 	poolNames     = []string{"gpus", "gpus", long("ports")}
 	holderNames   = []string{"job-1", "job-2", long("job-3")}
 )
@@ -26,9 +27,10 @@ type theme struct {
 	resources int         // how many of the names are used
 	counts    []uint16    // of resources in a request
 	queues    bool        // nearly every request waits, and for long
+	claims    bool        // resources have capacities
 }
 
-var themes = []theme{everything, everything, everything, queueing, queueing, sharing}
+var themes = []theme{everything, claiming, claiming, claiming, queueing, queueing, sharing, crowding, crowding, crowding, locking}
 
 var (
 	everything = theme{resources: len(resourceNames), counts: []uint16{1, 1, 1, 1, 2, 2, 2, 3, 5}, kinds: weigh([]int{
@@ -43,6 +45,18 @@ var (
 	sharing = theme{resources: 3, counts: []uint16{1, 1, 2}, kinds: weigh([]int{
 		wire.Reserve: 6, wire.Enter: 20, wire.Extend: 16, wire.Confirm: 1, wire.Release: 2, wire.Relinquish: 1, wire.Transfer: 1,
 		wire.Withdraw: 1,
+	})}
+
+	claiming = theme{resources: len(resourceNames), counts: everything.counts, claims: true, kinds: slices.Concat(everything.kinds, weigh([]int{
+		wire.ReserveClaims: 30, wire.Lock: 8, wire.ReleasePart: 12, wire.Resize: 5, wire.Evict: 5, wire.Release: 8,
+	}))}
+	crowding = theme{resources: 5, counts: []uint16{1, 1, 1, 2, 2, 3}, queues: true, claims: true, kinds: weigh([]int{
+		wire.Create: 1, wire.Reserve: 2, wire.ReserveAny: 3, wire.ReserveClaims: 24, wire.Lock: 1, wire.Confirm: 6, wire.Release: 16,
+		wire.ReleasePart: 6, wire.Resize: 4, wire.Drain: 1, wire.Undrain: 4, wire.Delete: 1, wire.Withdraw: 2, wire.Revoke: 1, wire.Reclaim: 1,
+	})}
+	locking = theme{resources: 2, counts: []uint16{1, 2}, claims: true, kinds: weigh([]int{
+		wire.Create: 1, wire.Lock: 20, wire.Reserve: 6, wire.ReserveClaims: 2, wire.Release: 12, wire.ReleasePart: 6, wire.Extend: 6, wire.Enter: 2,
+		wire.Evict: 4, wire.Confirm: 1, wire.Transfer: 1, wire.Withdraw: 2, wire.Delete: 3, wire.Drain: 1, wire.Undrain: 2, wire.Resize: 1,
 	})}
 )
 
@@ -83,11 +97,19 @@ func (w *witness) drawReservation(wanted wire.State) (id uint64, holder []byte) 
 	return id, w.name(holderNames)
 }
 
-var takeAUser = []wire.Kind{wire.Reserve, wire.ReserveAny, wire.Extend, wire.Confirm, wire.Release, wire.Relinquish, wire.Withdraw}
+var takeAUser = []wire.Kind{
+	wire.Reserve, wire.ReserveAny, wire.ReserveClaims, wire.Lock, wire.Extend, wire.Confirm, wire.Release, wire.ReleasePart, wire.Relinquish, wire.Withdraw,
+}
+
+// instead is what a client sends that lacks a command, or whose sidecar does.
+var instead = map[wire.Kind]wire.Kind{
+	wire.ReserveClaims: wire.Reserve, wire.Lock: wire.Reserve, wire.ReleasePart: wire.Release, wire.Resize: wire.Undrain, wire.Evict: wire.Extend,
+}
 
 var startsFrom = map[wire.Kind]wire.State{
 	wire.Confirm: wire.StateReserved, wire.Extend: wire.StateReserved, wire.Revoke: wire.StateConfirmed,
 	wire.Reclaim: wire.StateRevoking, wire.Withdraw: wire.StateWaiting, wire.Enter: wire.StateReserved,
+	wire.Evict: wire.StateReserved, wire.ReleasePart: wire.StateConfirmed,
 }
 
 // drawUser is as often the one inside a reservation as not.
@@ -109,25 +131,33 @@ func (w *witness) drawCommand(l state.Limits, protocol uint16) wire.Command {
 	case c.Kind == wire.Enter && protocol < 2:
 		c.Kind = wire.Extend
 	}
+	claims := w.theme.claims && protocol >= 2 && (w.oracle.Rules >= 3 || w.oneIn(10))
+	if old, ok := instead[c.Kind]; ok && !claims {
+		c.Kind = old
+	}
+	if w.theme.claims && (c.Kind == wire.Lock || w.oneIn(6)) && w.oneIn(2) {
+		c.Name = w.name(lockNames)
+	}
 	switch c.Kind {
 	case wire.Create:
 		if !w.oneIn(4) {
 			c.Pool = w.name(poolNames)
 		}
-	case wire.Reserve, wire.ReserveAny:
+		if claims && !w.oneIn(4) {
+			c.Capacity = w.drawCapacity()
+		}
+	case wire.Resize:
+		c.Capacity = w.drawCapacity()
+	case wire.ReleasePart:
+		w.drawParts(&c)
+	case wire.Reserve, wire.ReserveAny, wire.ReserveClaims, wire.Lock:
 		c.Holder, c.Count = w.name(holderNames), pick(w, w.theme.counts...)
 		if w.theme.queues && !w.oneIn(4) {
 			c.Wait = l.WaitSlots
 		} else if w.oneIn(2) {
 			c.Wait = w.drawSlots(l.WaitSlots)
 		}
-		if c.Kind == wire.ReserveAny {
-			c.Pool = w.name(poolNames)
-			break
-		}
-		for _, i := range w.rand.Perm(len(names))[:c.Count] {
-			c.Names = wire.AppendName(c.Names, []byte(names[i]))
-		}
+		w.drawRequest(&c, names)
 	default:
 		c.ID, c.Holder = w.drawReservation(startsFrom[c.Kind])
 		c.To = w.name(holderNames)
@@ -138,10 +168,16 @@ func (w *witness) drawCommand(l state.Limits, protocol uint16) wire.Command {
 	return c
 }
 
-func (w *witness) drawQuery(watchAt wire.EventPosition) wire.Query {
+func (w *witness) drawQuery(watchAt wire.EventPosition, protocol uint16) wire.Query {
 	q := wire.Query{Kind: pick(w, wire.Ping, wire.GetResource, wire.GetReservation, wire.GetPool, wire.ListResources,
 		wire.ListReservations, wire.ListPools, wire.Await, wire.Await, wire.Await, wire.Watch, wire.Watch)}
 	q.Limit, q.Name = pick[uint16](w, 0, 1, 3), w.name(resourceNames)
+	if w.theme.claims {
+		q.Name = w.name(pick(w, resourceNames[:w.theme.resources], resourceNames[:w.theme.resources], lockNames))
+	}
+	if q.Kind == wire.ListReservations && protocol >= 2 && w.oneIn(3) {
+		q.Resource = q.Name
+	}
 	switch q.Kind {
 	case wire.Ping:
 	case wire.Await:
@@ -171,7 +207,10 @@ func (w *witness) drawQuery(watchAt wire.EventPosition) wire.Query {
 }
 
 func describe(c *wire.Command) string {
-	text := fmt.Sprintf("%v op=%d id=%d name=%s names=%v pool=%s count=%d holder=%s user=%d ttl=%d wait=%d first=%d", c.Kind,
-		le.Uint64(c.Operation[:]), c.ID, c.Name, model.Names(c.Names), c.Pool, c.Count, c.Holder, c.User, c.TTL, c.Wait, c.FirstSlot)
+	text := fmt.Sprintf("%v op=%d id=%d name=%s pool=%s capacity=%d holder=%s user=%d ttl=%d wait=%d first=%d", c.Kind,
+		le.Uint64(c.Operation[:]), c.ID, c.Name, c.Pool, c.Capacity, c.Holder, c.User, c.TTL, c.Wait, c.FirstSlot)
+	for _, claim := range model.Claims(c) {
+		text += fmt.Sprintf(" [%s %s %d]", claimKinds[claim.Kind], claim.Name, claim.Amount)
+	}
 	return strings.ReplaceAll(text, "--", "")
 }

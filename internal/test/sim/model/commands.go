@@ -7,17 +7,22 @@ import (
 )
 
 func (m *Model) run(c *wire.Command) Answer {
-	switch c.Kind {
-	case wire.Reserve, wire.ReserveAny:
+	switch {
+	case IsRequest(c.Kind):
 		return m.reserve(c)
-	case wire.Create:
-		return Answer{Code: m.create(string(c.Name), string(c.Pool))}
-	case wire.Drain, wire.Undrain, wire.Delete:
-		return Answer{Code: m.changeResource(c.Kind, m.resources[string(c.Name)])}
+	case c.Kind == wire.Create:
+		return Answer{Code: m.create(c)}
+	case c.Kind == wire.Delete:
+		return Answer{Code: m.delete(m.resources[string(c.Name)])}
+	case c.Kind == wire.Drain, c.Kind == wire.Undrain, c.Kind == wire.Resize:
+		return Answer{Code: m.changeResource(c, m.created(string(c.Name)))}
 	}
 	v, code := m.find(c.ID)
 	if code == wire.OK {
 		code = m.permits(c, v)
+	}
+	if code == wire.OK && c.Kind == wire.ReleasePart {
+		return m.releasePart(c, v)
 	}
 	if code == wire.OK {
 		code = m.changeReservation(c, v)
@@ -28,126 +33,83 @@ func (m *Model) run(c *wire.Command) Answer {
 	return Answer{ID: v.id}
 }
 
-func (m *Model) create(name, pool string) wire.Code {
-	if m.resources[name] != nil {
+// created returns the resource of that name, unless it is only a lock's.
+func (m *Model) created(name string) *resource {
+	if r := m.resources[name]; r != nil && !r.lock {
+		return r
+	}
+	return nil
+}
+
+func (m *Model) create(c *wire.Command) wire.Code {
+	r := m.resources[string(c.Name)]
+	switch {
+	case r == nil && len(m.resources) >= int(m.Limits.Resources):
+		return wire.ResourceTableFull
+	case r == nil:
+		r = &resource{name: string(c.Name), born: m.LSN}
+	case !r.lock:
 		return wire.AlreadyExists
 	}
-	if len(m.resources) >= int(m.Limits.Resources) {
-		return wire.ResourceTableFull
-	}
-	r := &resource{name: name, pool: pool, born: m.LSN}
-	m.resources[name] = r
-	m.tell(wire.CauseCreated, r, nil)
-	m.setFree(r)
-	m.requeue()
+	r.pool, r.capacity, r.lock = string(c.Pool), uint64(max(c.Capacity, 1)), false
+	m.add(r)
 	return wire.OK
 }
 
-func (m *Model) changeResource(kind wire.Kind, r *resource) wire.Code {
+func (m *Model) add(r *resource) {
+	m.resources[r.name] = r
+	m.tell(wire.CauseCreated, r, r.oldest())
+	m.setFree(r)
+}
+
+func (m *Model) delete(r *resource) wire.Code {
 	switch {
 	case r == nil:
 		return wire.ResourceNotFound
-	case kind == wire.Delete:
-		if r.holder != nil || r.owedTo != nil || m.count(func(v *reservation) bool { return v.pool == "" && v.wants(r) }) > 0 {
-			return wire.ResourceBusy
-		}
-		r.deleted, m.free = true, without(m.free, r)
-		delete(m.resources, r.name)
-		m.tell(wire.CauseDeleted, r, nil)
-	case kind == wire.Drain && !r.drained:
-		if v := r.owedTo; v != nil && v.pool != "" {
-			v.resources = without(v.resources, r)
-		}
-		r.drained, r.owedTo, m.free = true, nil, without(m.free, r)
-		m.tell(wire.CauseDrained, r, r.holder)
-		m.requeue()
-	case kind == wire.Undrain && r.drained:
-		r.drained = false
-		m.tell(wire.CauseUndrained, r, r.holder)
-		m.setFree(r)
-		m.requeue()
+	case len(r.holders) > 0 || r.owedTo != nil || m.naming(r) > 0:
+		return wire.ResourceBusy
 	}
+	r.deleted, m.order = true, without(m.order, r)
+	delete(m.resources, r.name)
+	m.tell(wire.CauseDeleted, r, nil)
 	return wire.OK
 }
 
-func (m *Model) reserve(c *wire.Command) Answer {
-	l := m.Limits
+func (m *Model) changeResource(c *wire.Command, r *resource) wire.Code {
 	switch {
-	case uint32(c.Count) > l.BundleSize:
-		return Answer{Code: wire.BundleTooLarge}
-	case c.TTL == 0 || c.TTL > l.TTLSlots:
-		return Answer{Code: wire.TTLOutOfRange}
-	case c.Wait > l.WaitSlots:
-		return Answer{Code: wire.WaitOutOfRange}
-	case m.Slot < m.quarantine:
-		return Answer{Code: wire.Quarantined}
+	case r == nil:
+		return wire.ResourceNotFound
+	case c.Kind == wire.Resize && r.capacity != uint64(c.Capacity):
+		r.capacity = uint64(c.Capacity)
+		m.tell(wire.CauseResized, r, r.oldest())
+	case c.Kind == wire.Drain && !r.drained:
+		r.drained = true
+		m.tell(wire.CauseDrained, r, r.oldest())
+	case c.Kind == wire.Undrain && r.drained:
+		r.drained = false
+		m.tell(wire.CauseUndrained, r, r.oldest())
+		m.setFree(r)
 	}
-	v := &reservation{
-		id: m.LSN, since: m.Slot, deadline: m.Slot + uint64(c.Wait), state: wire.StateWaiting,
-		holder: string(c.Holder), count: int(c.Count), pool: string(c.Pool), ttl: c.TTL,
-	}
-	for i, name := range Names(c.Names) {
-		switch r := m.resources[name]; {
-		case r == nil:
-			return Answer{Code: wire.ResourceNotFound, Index: uint16(i)}
-		case c.Wait == 0 && r.drained:
-			return Answer{Code: wire.ResourceDrained, Index: uint16(i)}
-		case c.Wait == 0 && !slices.Contains(m.free, r):
-			return Answer{Code: wire.ResourceBusy, Index: uint16(i)}
-		default:
-			v.resources = append(v.resources, r)
-		}
-	}
-	usable := 0
-	for _, r := range m.free {
-		if v.wants(r) {
-			usable++
-		}
-	}
-	waits := usable < v.count
-	if v.pool != "" {
-		if p, code := m.Pool(v.pool); code != wire.OK {
-			return Answer{Code: code}
-		} else if waits && (c.Wait == 0 || int(p.Total) < v.count) {
-			return Answer{Code: wire.PoolExhausted}
-		}
-	}
-	switch {
-	case len(m.reservations) >= int(l.Reservations):
-		return Answer{Code: wire.ReservationTableFull}
-	case m.countMembers()+uint32(v.count) > l.Members:
-		return Answer{Code: wire.MemberTableFull}
-	case waits && m.count((*reservation).waiting) >= l.Waiters:
-		return Answer{Code: wire.WaiterTableFull}
-	case !waits && m.expiringIn(m.Slot+uint64(c.TTL)) >= l.ExpirationBucket:
-		return Answer{Code: wire.ExpirationIndexFull}
-	}
-	// Every request joins the queue. One that needn't wait is served within this command.
-	m.reservations[v.id], m.live = v, append(m.live, v)
-	if waits {
-		return Answer{Code: wire.Waiting, ID: v.id}
-	}
-	if c.User != 0 {
-		v.user, v.promised = c.User, m.Slot+uint64(c.TTL)
-	}
-	return Answer{ID: v.id}
+	return wire.OK
 }
 
 // accepts lists the states that each command on a reservation can start from.
 var accepts = map[wire.Kind][]wire.State{
-	wire.Confirm:    {wire.StateReserved},
-	wire.Extend:     {wire.StateReserved},
-	wire.Enter:      {wire.StateReserved},
-	wire.Transfer:   {wire.StateReserved, wire.StateConfirmed},
-	wire.Release:    {wire.StateReserved, wire.StateConfirmed, wire.StateWaiting},
-	wire.Relinquish: {wire.StateReserved, wire.StateWaiting},
-	wire.Withdraw:   {wire.StateWaiting},
-	wire.Revoke:     {wire.StateConfirmed},
-	wire.Reclaim:    {wire.StateRevoking},
+	wire.Confirm:     {wire.StateReserved},
+	wire.Extend:      {wire.StateReserved},
+	wire.Enter:       {wire.StateReserved},
+	wire.Transfer:    {wire.StateReserved, wire.StateConfirmed},
+	wire.Release:     {wire.StateReserved, wire.StateConfirmed, wire.StateWaiting},
+	wire.Relinquish:  {wire.StateReserved, wire.StateWaiting},
+	wire.Withdraw:    {wire.StateWaiting},
+	wire.ReleasePart: {wire.StateReserved, wire.StateConfirmed},
+	wire.Evict:       {wire.StateReserved},
+	wire.Revoke:      {wire.StateConfirmed},
+	wire.Reclaim:     {wire.StateRevoking},
 }
 
 func (m *Model) permits(c *wire.Command, v *reservation) wire.Code {
-	if c.Kind != wire.Revoke && c.Kind != wire.Reclaim {
+	if c.Kind != wire.Revoke && c.Kind != wire.Reclaim && c.Kind != wire.Evict {
 		switch {
 		case v.holder != string(c.Holder):
 			return wire.HolderMismatch
@@ -162,7 +124,12 @@ func (m *Model) permits(c *wire.Command, v *reservation) wire.Code {
 	if held && c.Kind != wire.Enter && c.User != 0 && v.user != 0 && v.user != c.User {
 		return wire.ReservationInUse
 	}
-	if !slices.Contains(accepts[c.Kind], v.state) {
+	switch {
+	case !slices.Contains(accepts[c.Kind], v.state):
+		return wire.InvalidState
+	case v.evicted && slices.Contains([]wire.Kind{wire.Extend, wire.Enter, wire.Confirm, wire.Transfer}, c.Kind):
+		return wire.ReservationRevoked
+	case v.reduced && c.Kind == wire.Extend && c.User == 0 && !c.AnyUser: // which is protocol 1's
 		return wire.InvalidState
 	}
 	return wire.OK
@@ -181,6 +148,11 @@ func (m *Model) changeReservation(c *wire.Command, v *reservation) wire.Code {
 		m.change(v, wire.StateConfirmed, wire.CauseConfirmed)
 	case c.Kind == wire.Revoke:
 		m.change(v, wire.StateRevoking, wire.CauseRevoked)
+	case c.Kind == wire.Evict:
+		if !v.evicted {
+			v.evicted = true
+			m.change(v, v.state, wire.CauseEvicted)
+		}
 	case c.Kind == wire.Transfer:
 		v.holder, v.token = string(c.To), m.LSN
 		m.change(v, v.state, wire.CauseTransferred)
@@ -237,9 +209,9 @@ func (m *Model) timer(c *wire.Command) wire.Code {
 func (m *Model) end(v *reservation, state wire.State, cause wire.Cause) {
 	v.deadline, v.promised, v.endedIn = 0, 0, m.Slot
 	m.live, m.ended = without(m.live, v), append(m.ended, v)
-	for _, r := range v.resources {
-		if r.holder == v || r.owedTo == v {
-			r.holder, r.owedTo = nil, nil
+	for _, r := range v.resources() {
+		if !v.waiting() || r.owedTo == v {
+			r.holders = without(r.holders, v)
 			m.setFree(r)
 		}
 	}
@@ -247,22 +219,17 @@ func (m *Model) end(v *reservation, state wire.State, cause wire.Cause) {
 		m.change(v, state, cause)
 		return
 	}
-	if v.state = state; v.pool != "" {
-		v.resources = nil
-	}
+	v.state, v.claims = state, slices.DeleteFunc(v.claims, (*claim).onPool)
 	m.endWait(v)
 }
 
-func (m *Model) setFree(r *resource) {
-	if r.holder == nil && !r.drained {
-		m.free = append(m.free, r)
-	}
-}
+// setFree puts r behind all that are free.
+func (m *Model) setFree(r *resource) { m.order, r.freeSince = append(without(m.order, r), r), m.LSN }
 
 func (m *Model) change(v *reservation, state wire.State, cause wire.Cause) {
 	changed := v.state != state
 	v.state = state
-	for _, r := range v.resources {
+	for _, r := range v.resources() {
 		if changed {
 			r.version++
 		}
@@ -273,7 +240,10 @@ func (m *Model) change(v *reservation, state wire.State, cause wire.Cause) {
 func (m *Model) tell(cause wire.Cause, r *resource, v *reservation) {
 	e := wire.Event{
 		Position: wire.EventPosition{LSN: m.LSN}, Cause: cause, State: r.state(), Version: r.version,
-		Name: []byte(r.name), Pool: []byte(r.pool),
+		Name: []byte(r.name), Pool: []byte(r.pool), Counts: r.counts(),
+	}
+	if oldest := r.oldest(); oldest != nil && e.Counts.Capacity != 0 {
+		e.Oldest = wire.Holding{ID: oldest.id, Token: oldest.token, Holder: []byte(oldest.holder)}
 	}
 	if n := len(m.Events); n > 0 && m.Events[n-1].Position.LSN == m.LSN {
 		e.Position.Index = m.Events[n-1].Position.Index + 1

@@ -1,10 +1,12 @@
 // Package model is a second implementation of the allocator's rules, which the
 // simulator and the linearizability test hold the real one to. It is plain maps
-// and slices, counts by looking, and shares only the wire encoding.
+// and slices, counts by looking, and shares only the wire encoding. After each
+// command it deals all earmarks out afresh; see Choices for what it has to be told.
 package model
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -25,6 +27,7 @@ type Limits struct {
 type Entry struct {
 	LSN, Slot uint64
 	Body      []byte
+	Choices   Choices
 
 	// A restore or repair has no Body either. LSN is then its floor.
 	Rebuilt    bool
@@ -47,30 +50,25 @@ type Answer struct {
 	Ran      bool   // a client's write was carried out or refused
 	Full     bool   // though the operation table was full
 	Unstored bool   // and its result is not kept, so that a retry runs again
-	Index    uint16 // of the name that a refusal is about
+	Index    uint16 // of the claim that a refusal is about
 	ID       uint64 // of the reservation concerned
-}
-
-type resource struct {
-	name, pool       string
-	born, version    uint64
-	drained, deleted bool
-	holder, owedTo   *reservation
 }
 
 type reservation struct {
 	id, token, deadline, since, endedIn uint64
 
-	state     wire.State
-	holder    string
-	count     int
-	resources []*resource // of a waiter on a pool: those set aside so far
+	state  wire.State
+	holder string
+	count  int // of resources
+	claims []*claim
+
+	mixed            bool // its record shows claims, and not just names
+	evicted, reduced bool
 
 	user, promised uint64 // who is inside, and until which slot
 
 	// Until it is granted.
 	away      bool
-	pool      string
 	ttl       uint32
 	operation *operation
 }
@@ -90,7 +88,7 @@ type Model struct {
 	WaitsOver []uint64     // the reservations whose wait the last entry ended
 
 	resources    map[string]*resource
-	free         []*resource // those that anyone may have, longest free first
+	order        []*resource // all of them; the free ones among them are longest free first
 	reservations map[uint64]*reservation
 	live         []*reservation // oldest first
 	ended        []*reservation // in order of ending
@@ -98,6 +96,10 @@ type Model struct {
 	watermark    uint64
 	horizon      uint64
 	quarantine   uint64 // the first slot after it
+
+	mixed      bool // some reservation has been, so that choices count
+	choices    Choices
+	disallowed error // the first of them that the rules don't allow
 }
 
 // New returns the state before the first entry.
@@ -115,7 +117,7 @@ func (m *Model) Apply(e Entry) (a Answer, err error) {
 	if e.Slot < m.Slot || e.LSN < m.LSN || e.Body != nil && e.LSN != m.LSN+1 {
 		return a, fmt.Errorf("LSN %d in slot %d follows LSN %d in slot %d", e.LSN, e.Slot, m.LSN, m.Slot)
 	}
-	m.LSN, m.Slot, m.WaitsOver = e.LSN, e.Slot, nil
+	m.LSN, m.Slot, m.WaitsOver, m.choices, m.disallowed = e.LSN, e.Slot, nil, e.Choices, nil
 	m.age()
 	if e.Rebuilt {
 		m.rebuild(e.Quarantine)
@@ -134,13 +136,28 @@ func (m *Model) Apply(e Entry) (a Answer, err error) {
 		a.Code = m.setRules(c.Rules)
 	case c.Kind == wire.Away, c.Kind == wire.Back:
 		a.Code = m.setPresence(c.ID, c.Kind == wire.Away)
+	case m.Rules < RulesFor(&c):
+		a.Code = wire.InvalidState
 	case c.Kind.IsWrite():
 		a = m.write(&c)
 	default:
 		a.Code = m.timer(&c)
 	}
-	m.serveWaiters()
-	return a, err
+	if a.Code <= wire.Waiting && !a.Replayed && c.Kind != wire.Acknowledge {
+		m.serveWaiters(c.Kind)
+	}
+	return a, errors.Join(err, m.disallowed)
+}
+
+// RulesFor returns the first version of the rules that has a client's command.
+func RulesFor(c *wire.Command) uint16 {
+	switch {
+	case c.Capacity != 0, slices.Contains([]wire.Kind{wire.ReserveClaims, wire.Lock, wire.ReleasePart, wire.Resize, wire.Evict}, c.Kind):
+		return 3
+	case c.User != 0:
+		return 2
+	}
+	return 1
 }
 
 func (m *Model) age() {
@@ -158,7 +175,7 @@ func (m *Model) rebuild(quarantine uint32) {
 	for _, v := range slices.Backward(m.waiters()) {
 		m.end(v, wire.StateWithdrawn, 0)
 	}
-	if quarantine > 0 {
+	if m.serveWaiters(wire.Abandon); quarantine > 0 {
 		m.quarantine = max(m.quarantine, m.Slot+uint64(quarantine)+1)
 	}
 }
@@ -178,9 +195,10 @@ func (m *Model) setRules(version uint16) wire.Code {
 	if version <= m.Rules {
 		return wire.Noop
 	}
-	m.Rules = version
-	m.setPresence(0, true)
-	m.requeue()
+	knewCallers := m.Rules >= 2
+	if m.Rules = version; !knewCallers {
+		m.setPresence(0, true)
+	}
 	return wire.OK
 }
 
@@ -203,7 +221,7 @@ func (m *Model) Fits(l Limits) bool {
 	used := m.Usage()
 	return (m.Limits.SlotDuration == 0 || m.Limits.SlotDuration == l.SlotDuration) &&
 		used.Resources <= l.Resources && used.Reservations <= l.Reservations && used.Members <= l.Members &&
-		used.Waiters <= l.Waiters && used.Operations+owed <= l.Operations+2*l.Reservations &&
+		waiterRows(m.waiters()) <= l.Waiters && used.Operations+owed <= l.Operations+2*l.Reservations &&
 		(l.Operations >= m.Limits.Operations || used.Operations <= l.Operations)
 }
 

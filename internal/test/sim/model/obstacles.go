@@ -12,7 +12,7 @@ func (m *Model) Obstacles(c *wire.Command, a Answer) []wire.Obstacle {
 	var none wire.Obstacle
 	switch {
 	case a.Code == wire.WaitTimeout && m.reservations[a.ID] != nil:
-		return append(earmarkers(m.reservations[a.ID].resources...), none)
+		return append(earmarkers(m.reservations[a.ID].resources()...), none)
 	case c == nil:
 	case (a.Code == wire.InvalidState || a.Code == wire.ReservationInUse) && m.reservations[c.ID] != nil:
 		v := m.reservations[c.ID]
@@ -21,28 +21,25 @@ func (m *Model) Obstacles(c *wire.Command, a Answer) []wire.Obstacle {
 		}
 		return []wire.Obstacle{v.obstacle(v.deadline)}
 	case a.Replayed:
-	case a.Code == wire.ResourceBusy && c.Kind == wire.Reserve:
-		if found := earmarkers(m.resources[Names(c.Names)[a.Index]]); len(found) > 0 {
+	case a.Code == wire.ResourceBusy && IsRequest(c.Kind):
+		if found := earmarkers(m.resources[string(Claims(c)[a.Index].Name)]); len(found) > 0 {
 			return found
 		}
 	case a.Code == wire.ResourceBusy:
 		return append(earmarkers(m.resources[string(c.Name)]), none)
 	case a.Code == wire.PoolExhausted:
-		found := []wire.Obstacle{none}
-		for _, v := range m.waiters() {
-			if slices.ContainsFunc(v.earmarks(), func(r *resource) bool { return r.pool == string(c.Pool) }) {
-				found = append(found, v.obstacle(v.deadline))
-			}
-		}
-		return found
+		pool := string(Claims(c)[a.Index].Name)
+		return append(earmarkers(slices.DeleteFunc(slices.Clone(m.order), func(r *resource) bool { return r.pool != pool })...), none)
 	}
 	return []wire.Obstacle{none}
 }
 
 func earmarkers(resources ...*resource) (found []wire.Obstacle) {
 	for _, r := range resources {
-		if v := r.owedTo; v != nil {
-			found = append(found, v.obstacle(v.deadline))
+		for _, v := range append([]*reservation{r.owedTo, r.shortFor}, r.owedParts...) {
+			if v != nil {
+				found = append(found, v.obstacle(v.deadline))
+			}
 		}
 	}
 	return found

@@ -45,7 +45,9 @@ func (m *Model) countMembers() (n uint32) {
 		n += uint32(v.count)
 	}
 	for _, v := range m.ended {
-		n += uint32(len(v.resources))
+		for _, c := range v.claims {
+			n += uint32(len(c.resources))
+		}
 	}
 	return n
 }
@@ -61,11 +63,26 @@ func (m *Model) Usage() Usage {
 	}
 }
 
+// oldest returns nil if r has no holder.
+func (r *resource) oldest() *reservation {
+	if len(r.holders) == 0 {
+		return nil
+	}
+	return r.holders[0]
+}
+
 func (r *resource) state() wire.State {
-	if r.holder == nil {
+	if len(r.holders) == 0 {
 		return wire.StateAvailable
 	}
-	return r.holder.state
+	return r.oldest().state
+}
+
+func (r *resource) counts() wire.Counts {
+	if r.capacity == 1 && (len(r.holders) == 0 || r.heldWhole()) {
+		return wire.Counts{}
+	}
+	return wire.Counts{Capacity: uint32(r.capacity), Used: uint32(r.units(r.holders...)), Holders: uint32(len(r.holders))}
 }
 
 // Resource answers get_resource.
@@ -76,17 +93,18 @@ func (m *Model) Resource(name string) (wire.Resource, wire.Code) {
 	}
 	out := wire.Resource{
 		Name: []byte(name), Pool: []byte(r.pool), State: r.state(), Version: r.version, Drained: r.drained,
-		Earmarked: r.owedTo != nil, Waiters: m.count(func(v *reservation) bool { return v.wants(r) }),
+		Earmarked: r.owedTo != nil || len(r.owedParts) > 0, Lock: r.lock, Counts: r.counts(),
+		Waiters: m.naming(r) + m.count(func(v *reservation) bool { return v.waitsOn(r.pool) }),
 	}
-	if v := r.holder; v != nil {
+	if v := r.oldest(); v != nil {
 		out.ReservationID, out.Token, out.Deadline, out.Since, out.Holder = v.id, v.token, v.deadline, v.since, []byte(v.holder)
 	}
 	return out, wire.OK
 }
 
 // shown leaves out what a waiter on a pool has so far, and what has been deleted since.
-func (v *reservation) shown() []*resource {
-	return slices.DeleteFunc(slices.Clone(v.resources), func(r *resource) bool { return v.pool != "" || r.deleted })
+func (v *reservation) shown(c *claim) []*resource {
+	return slices.DeleteFunc(slices.Clone(c.resources), func(r *resource) bool { return v.waiting() && c.onPool() || r.deleted })
 }
 
 // Reservation answers get_reservation.
@@ -97,17 +115,33 @@ func (m *Model) Reservation(id uint64) (wire.Reservation, wire.Code) {
 	}
 	out := wire.Reservation{
 		ID: id, Token: v.token, Deadline: v.deadline, Since: v.since, State: v.state, Count: uint16(v.count),
-		Holder: []byte(v.holder), Pool: []byte(v.pool),
+		Holder: []byte(v.holder), Evicted: v.evicted, Reduced: v.reduced,
 	}
-	for _, r := range v.shown() {
-		out.Names = wire.AppendName(out.Names, []byte(r.name))
+	for _, c := range v.claims {
+		shown, kind, amount := v.shown(c), c.kind, uint32(c.amount)
+		if c.onPool() {
+			if !v.waiting() {
+				amount = uint32(len(shown))
+			} else if out.Pool == nil {
+				out.Pool = []byte(c.pool)
+			}
+			if amount > 0 && v.mixed {
+				out.Claims = wire.AppendClaim(out.Claims, kind, amount, c.pool)
+			}
+			kind, amount = wire.ClaimPicked, 0
+		}
+		for _, r := range shown {
+			if out.Names = wire.AppendName(out.Names, []byte(r.name)); v.mixed {
+				out.Claims = wire.AppendClaim(out.Claims, kind, amount, r.name)
+			}
+		}
 	}
 	return out, wire.OK
 }
 
 // Pool answers get_pool.
 func (m *Model) Pool(name string) (wire.Pool, wire.Code) {
-	out := wire.Pool{Name: []byte(name), Waiters: m.count(func(v *reservation) bool { return v.pool == name })}
+	out := wire.Pool{Name: []byte(name), Waiters: m.count(func(v *reservation) bool { return v.waitsOn(name) })}
 	for _, r := range m.resources {
 		if r.pool != name {
 			continue
@@ -115,10 +149,10 @@ func (m *Model) Pool(name string) (wire.Pool, wire.Code) {
 		if out.Total++; r.drained {
 			out.Drained++
 		}
-		if r.holder != nil {
+		if len(r.holders) > 0 {
 			out.Held++
 		}
-		if slices.Contains(m.free, r) {
+		if r.free() {
 			out.Available++
 		}
 	}
@@ -149,8 +183,9 @@ func (m *Model) Outcome(kind wire.Kind, a Answer) wire.Outcome {
 	if code != wire.OK {
 		v = wire.Reservation{ID: a.ID, State: wire.StateRetired}
 	}
-	if kind != wire.ReserveAny && kind != wire.Await {
-		v.Names = nil
+	lists := []wire.Kind{wire.ReserveAny, wire.ReserveClaims, wire.Lock, wire.ReleasePart, wire.Await}
+	if !slices.Contains(lists, kind) && (kind != wire.Reserve || !v.Reduced) {
+		v.Names, v.Claims = nil, nil
 	}
 	return wire.Outcome{Index: a.Index, Reservation: v}
 }
@@ -172,34 +207,38 @@ type Identity struct {
 func is(filter []byte, value string) bool { return len(filter) == 0 || string(filter) == value }
 
 // List maps the encoding of each record that a list query matches to what it is a record of.
-func (m *Model) List(kind wire.Kind, f wire.Filter) map[string]Identity {
-	switch kind {
+func (m *Model) List(q *wire.Query, p Protocol) map[string]Identity {
+	f := q.Filter
+	switch q.Kind {
 	case wire.ListPools:
 		return m.listPools(f)
 	case wire.ListReservations:
-		return m.listReservations(f)
+		return m.listReservations(f, string(q.Resource), p)
 	}
 	records := map[string]Identity{}
 	for name, r := range m.resources {
 		out, _ := m.Resource(name)
 		if (f.State == 0 || f.State == out.State || f.State == wire.StateDrained && r.drained) &&
 			is(f.Pool, r.pool) && is(f.Holder, string(out.Holder)) && strings.HasPrefix(name, string(f.Prefix)) {
-			records[string(out.Append(nil))] = Identity{name, r.born}
+			records[string(p.Resource(out))] = Identity{name, r.born}
 		}
 	}
 	return records
 }
 
-func (m *Model) listReservations(f wire.Filter) map[string]Identity {
+func (m *Model) listReservations(f wire.Filter, resource string, p Protocol) map[string]Identity {
 	records := map[string]Identity{}
 	for id, v := range m.reservations {
-		inPool, hasPrefix := is(f.Pool, v.pool), len(f.Prefix) == 0
-		for _, r := range v.shown() {
-			inPool, hasPrefix = inPool || is(f.Pool, r.pool), hasPrefix || strings.HasPrefix(r.name, string(f.Prefix))
+		inPool, hasPrefix, hasIt := len(f.Pool) == 0 || v.waitsOn(string(f.Pool)), len(f.Prefix) == 0, resource == ""
+		for _, c := range v.claims {
+			for _, r := range v.shown(c) {
+				inPool, hasPrefix = inPool || is(f.Pool, r.pool), hasPrefix || strings.HasPrefix(r.name, string(f.Prefix))
+				hasIt = hasIt || r.name == resource && (f.State != 0 || slices.Contains(m.live, v))
+			}
 		}
-		if inPool && hasPrefix && is(f.Holder, v.holder) && (f.State == 0 || f.State == v.state) {
+		if inPool && hasPrefix && hasIt && is(f.Holder, v.holder) && (f.State == 0 || f.State == v.state) {
 			out, _ := m.Reservation(id)
-			records[string(out.Append(nil))] = Identity{fmt.Sprint("reservation ", id), id}
+			records[string(p.Reservation(out))] = Identity{fmt.Sprint("reservation ", id), id}
 		}
 	}
 	return records
@@ -216,8 +255,10 @@ func (m *Model) listPools(f wire.Filter) map[string]Identity {
 	for _, r := range m.resources {
 		note(r.pool, r.born)
 	}
-	for _, v := range m.live {
-		note(v.pool, v.id)
+	for _, v := range m.waiters() {
+		for _, c := range v.claims {
+			note(c.pool, v.id)
+		}
 	}
 	records := map[string]Identity{}
 	for name, lsn := range born {

@@ -8,82 +8,118 @@ import (
 
 func (v *reservation) waiting() bool { return v.state == wire.StateWaiting }
 
-func (v *reservation) wants(r *resource) bool {
-	return v.waiting() && (v.pool != "" && v.pool == r.pool || slices.Contains(v.resources, r))
-}
-
-func (v *reservation) earmarks() []*resource {
-	return slices.DeleteFunc(slices.Clone(v.resources), func(r *resource) bool { return r.owedTo != v })
-}
-
 func (m *Model) waiters() []*reservation {
 	return slices.DeleteFunc(slices.Clone(m.live), func(v *reservation) bool { return !v.waiting() })
 }
 
-// viable reports whether a waiter could have all it needs once every holder has left.
+// naming counts the waiters that claim r by name.
+func (m *Model) naming(r *resource) uint32 {
+	return m.count(func(v *reservation) bool { return v.waiting() && v.names(r) })
+}
+
+// viable reports whether a waiter could have all it needs as things stand.
 func (m *Model) viable(v *reservation) bool {
-	switch {
-	case m.Rules < 2:
-		return true
-	case v.pool == "":
-		return !slices.ContainsFunc(v.resources, func(r *resource) bool { return r.drained })
+	return m.Rules < 2 || !slices.ContainsFunc(v.claims, func(c *claim) bool {
+		if c.onPool() {
+			return c.amount > uint64(len(m.members(c.pool, v, func(r *resource) bool { return !r.drained })))
+		}
+		return c.resources[0].drained || c.amount > c.resources[0].unsold()
+	})
+}
+
+// serveWaiters follows a command that has changed something.
+func (m *Model) serveWaiters(after wire.Kind) {
+	ready := slices.DeleteFunc(m.deal(), func(v *reservation) bool { return m.Rules >= 2 && (v.away || v.deadline < m.Slot) })
+	turn := func(v *reservation) (last int) {
+		switch {
+		case m.mixed:
+			return m.choices.place(v)
+		case after == wire.Create, after == wire.Drain, after == wire.Undrain:
+			return 0 // by age
+		}
+		for _, r := range v.resources() { // as the last thing that each needed came free
+			last = max(last, slices.Index(m.order, r))
+		}
+		return last
 	}
-	p, _ := m.Pool(v.pool)
-	return v.count <= int(p.Total-p.Drained)
-}
-
-func (m *Model) canUse(v *reservation, r *resource) bool {
-	return v.wants(r) && len(v.earmarks()) < v.count && m.viable(v)
-}
-
-func (m *Model) earmark(r *resource, v *reservation) {
-	if r.owedTo, m.free = v, without(m.free, r); v.pool != "" {
-		v.resources = append(v.resources, r)
+	slices.SortStableFunc(ready, func(a, b *reservation) int { return turn(a) - turn(b) })
+	for _, v := range ready {
+		m.grant(v)
 	}
-}
-
-// serveWaiters sets each free resource aside for the oldest waiter that can use it.
-func (m *Model) serveWaiters() {
-	for _, r := range slices.Clone(m.free) {
-		if i := slices.IndexFunc(m.live, func(v *reservation) bool { return m.canUse(v, r) }); i >= 0 {
-			v := m.live[i]
-			m.earmark(r, v)
-			m.grantIfReady(v)
+	for _, r := range slices.Clone(m.order) {
+		if r.lock {
+			m.delete(r) // unless it is held or waited for
 		}
 	}
 }
 
-// requeue deals everything out afresh, after a change in what can be had.
-func (m *Model) requeue() {
-	if m.Rules < 2 {
-		return
-	}
+// deal takes every earmark back. Then each viable waiter, oldest first, sets aside
+// what it can. It returns those that have all they need.
+func (m *Model) deal() (complete []*reservation) {
+	waiters, before := m.waiters(), map[*resource]*reservation{}
 	var returned []*resource
-	for _, v := range m.waiters() {
-		if returned = append(returned, v.earmarks()...); v.pool != "" {
-			v.resources = nil
-		}
-	}
-	for _, r := range returned {
-		r.owedTo = nil
-	}
-	m.free = append(returned, m.free...)
-	for _, v := range m.waiters() {
-		for _, r := range slices.Clone(m.free) {
-			if m.canUse(v, r) {
-				m.earmark(r, v)
+	for _, v := range waiters {
+		for _, r := range v.resources() {
+			if r.owedTo == v {
+				returned = append(returned, r)
+			}
+			if v.id != m.LSN {
+				r.freeSince = 0
 			}
 		}
-		m.grantIfReady(v)
 	}
+	for _, r := range m.order {
+		if r.owedTo != nil || len(r.owedParts) > 0 {
+			before[r], r.freeSince = r.owedTo, 0
+		}
+		r.owedTo, r.owedParts, r.shortFor = nil, nil, nil
+	}
+	// What was set aside came free before anything that still is.
+	m.order = append(returned, slices.DeleteFunc(m.order, func(r *resource) bool { return slices.Contains(returned, r) })...)
+	for _, v := range waiters {
+		for _, c := range v.claims {
+			if c.onPool() {
+				c.resources = nil
+			}
+		}
+		if m.viable(v) && m.setAside(v, before) {
+			complete = append(complete, v)
+		}
+	}
+	return complete
 }
 
-func (m *Model) grantIfReady(v *reservation) {
-	if len(v.earmarks()) < v.count || m.Rules >= 2 && (v.away || v.deadline < m.Slot) {
-		return
+// setAside reports whether v, the next in line, has all it needs.
+func (m *Model) setAside(v *reservation, before map[*resource]*reservation) bool {
+	var has uint64
+	for _, c := range v.claims {
+		if c.onPool() {
+			c.resources = m.choose(v, c, before)
+		}
+		for _, r := range c.resources {
+			admitted := r.admits(c)
+			if admitted {
+				has++
+			}
+			switch {
+			case !r.open():
+			case c.whole():
+				r.owedTo = v
+			case admitted:
+				r.owedParts = append(r.owedParts, v)
+			case r.shortFor == nil:
+				r.shortFor = v
+			}
+		}
 	}
-	for _, r := range v.resources {
-		r.holder, r.owedTo = v, nil
+	return has == v.size()
+}
+
+func (m *Model) grant(v *reservation) {
+	for _, r := range v.resources() {
+		if r.holders, r.owedParts = append(r.holders, v), without(r.owedParts, v); r.owedTo == v {
+			r.owedTo = nil
+		}
 	}
 	v.token, v.since, v.deadline = m.LSN, m.Slot, m.Slot+uint64(v.ttl)
 	m.change(v, wire.StateReserved, wire.CauseReserved)
@@ -91,7 +127,7 @@ func (m *Model) grantIfReady(v *reservation) {
 }
 
 func (m *Model) endWait(v *reservation) {
-	if v.pool, v.away = "", false; v.operation != nil {
+	if v.away = false; v.operation != nil {
 		v.operation.answer.Code, v.operation.slot = v.waitResult(), m.Slot
 		m.WaitsOver = append(m.WaitsOver, v.id)
 	}
@@ -110,7 +146,6 @@ func (m *Model) setPresence(id uint64, away bool) wire.Code {
 		return wire.Noop
 	default:
 		v.away = away
-		m.grantIfReady(v)
 	}
 	return wire.OK
 }
