@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"testing"
 
 	"github.com/allocdb/allocdb/wire"
@@ -159,5 +160,30 @@ func TestOlderRulesRefuseClaims(t *testing.T) {
 		if res := apply(t, m, m.lsn+1, 0, &c); res.Code != wire.InvalidState || m.resources.Len() != 0 {
 			t.Errorf("%v gave %v", c.Kind, res.Code)
 		}
+	}
+}
+
+// eventStates notes the resource's state in each event.
+type eventStates []wire.State
+
+func (s *eventStates) Changed(e *wire.Event) { *s = append(*s, e.State) }
+func (*eventStates) WaitEnded(Ticket, LSN)   {}
+
+func TestAMemberSetAsideShowsAsAvailableWhenItsLastShareGoes(t *testing.T) {
+	for _, leaves := range []string{"release ID ann", "release_part ID ann g1"} {
+		p := &player{t: t, m: underLatestRules(t, crowded)}
+		var states eventStates
+		for i, line := range []string{
+			"create g1 gpus", "create seat", "reserve_claims g1:shared,seat ann 5", "reserve_any gpus 1 bob 5 wait=9", leaves,
+		} {
+			states = nil
+			p.m.Observe(&states)
+			line = strings.Replace(line, "ID", fmt.Sprint(p.m.lsn-1), 1)
+			p.play(strings.Fields(fmt.Sprint(p.m.lsn+1, " 0 k", i, " ", line)))
+		}
+		if len(states) < 2 || states[0] != wire.StateAvailable || states[len(states)-1] != wire.StateReserved {
+			t.Errorf("%s: the events show %v", leaves, states)
+		}
+		p.m.Close()
 	}
 }

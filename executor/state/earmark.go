@@ -61,7 +61,7 @@ func (m *Machine) offer(ri uint32) {
 }
 
 func (m *Machine) allot(ri uint32, r *resource) {
-	if m.wantedInExchange(ri, r) {
+	if m.unsettled || m.wantedInExchange(ri, r) {
 		m.unsettled = true
 		return
 	}

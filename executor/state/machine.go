@@ -302,8 +302,8 @@ func (m *Machine) emit(cause wire.Cause, r *resource, v *reservation) {
 		if e.State, e.Counts = max(oldest.state, wire.StateAvailable), m.counts(r); e.Counts.Capacity != 0 {
 			e.Oldest = wire.Holding{ID: uint64(oldest.id), Token: uint64(oldest.token), Holder: m.names.get(oldest.holder[:])}
 		}
-	} else if r.reservation != 0 && v.state != 0 {
-		e.State = v.state // a resource without a stock has no other holder
+	} else if r.reservation != 0 && v.state != 0 && !r.is(isClosing) {
+		e.State = v.state // a resource without a stock has no other holder, and none if its last share has just gone
 	}
 	e.ReservationID, e.Token = uint64(v.id), uint64(v.token)
 	e.Name, e.Pool, e.Holder = m.names.get(r.name[:]), m.poolName(r.pool), m.names.get(v.holder[:])
