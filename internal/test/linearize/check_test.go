@@ -78,7 +78,7 @@ func checkExpiries(points []*point, log []model.Entry) error {
 			return fmt.Errorf("early: hold %d expired at LSN %d, at least %v too soon", c.ID, e.LSN, time.Duration(promised[c.ID]-known[next]))
 		}
 		for ; next < len(points) && points[next].lsn == e.LSN; next++ {
-			setsTTL := c.Kind == wire.Reserve || c.Kind == wire.ReserveAny || c.Kind == wire.Extend
+			setsTTL := model.IsRequest(c.Kind) || c.Kind == wire.Extend
 			if p := points[next]; p.runs && setsTTL && (a.Code == wire.OK || a.Code == wire.Waiting) {
 				promised[a.ID] = p.call.began + int64(c.TTL)*int64(slot)
 			}
@@ -94,25 +94,32 @@ func decode(e model.Entry) (c wire.Command) {
 
 // arguments leaves out what the client adds to a command by itself.
 func arguments(c wire.Command) []byte {
-	c.Operation, c.FirstSlot, c.Acks = wire.OperationID{}, 0, nil
+	c.Operation, c.FirstSlot, c.Acks, c.User, c.AnyUser = wire.OperationID{}, 0, nil, 0, false
 	return c.Append(nil)
 }
 
 // propose finds each call's place in the log.
 func propose(calls []call, log []model.Entry) (points []*point, _ error) {
-	commands, first := map[uint64]wire.Command{}, map[wire.OperationID]uint64{}
+	commands, first, lockers := map[uint64]wire.Command{}, map[wire.OperationID]uint64{}, map[string]uint64{}
 	for _, e := range slices.Backward(log) {
 		if c := decode(e); c.Kind.IsWrite() {
-			commands[e.LSN], first[c.Operation] = c, e.LSN
+			if commands[e.LSN], first[c.Operation] = c, e.LSN; c.Kind == wire.Lock {
+				lockers[string(c.Holder)] = e.LSN
+			}
 		}
 	}
 	for i := range calls {
 		k := &calls[i]
-		if points = append(points, &point{call: k, lsn: k.result.LSN}); !k.command.Kind.IsWrite() {
-			continue
+		if !k.unseen {
+			points = append(points, &point{call: k, lsn: k.result.LSN})
 		}
 		lsn := k.result.LSN
-		if id := k.result.Reservation.ID; id != 0 && k.command.Wait > 0 {
+		switch id := k.result.Reservation.ID; {
+		case !k.command.Kind.IsWrite():
+			continue
+		case k.command.Kind == wire.Lock:
+			lsn = lockers[string(k.command.Holder)]
+		case id != 0 && k.command.Wait > 0:
 			lsn = id
 		}
 		logged, ok := commands[lsn]
@@ -131,10 +138,11 @@ func propose(calls []call, log []model.Entry) (points []*point, _ error) {
 }
 
 // predict runs the model. Besides the calls' own writes, each once, it lets
-// through only the sidecar's timers and the withdrawal of a cancelled wait.
+// through only the sidecar's timers, the withdrawal of a cancelled wait, and what
+// the client sends by itself to keep a lock and to leave it.
 func predict(points []*point, log []model.Entry) error {
 	m, answers, cancelled := model.New(), map[*call]model.Answer{}, map[uint64]bool{}
-	next := 0
+	next, locked := 0, map[uint64]bool{}
 	for _, e := range log {
 		a, err := m.Apply(e)
 		if err != nil {
@@ -145,12 +153,13 @@ func predict(points []*point, log []model.Entry) error {
 			p := points[next]
 			if p.rank = next; p.runs {
 				answers[p.call], claims = a, claims+1
-				cancelled[e.LSN] = p.call.cancelled
+				cancelled[e.LSN], locked[e.LSN] = p.call.cancelled, c.Kind == wire.Lock
 			} else {
 				p.wants = expected(m, p.call, answers[p.call])
 			}
 		}
-		if a.Ran && claims == 0 && (c.Kind != wire.Withdraw || !cancelled[c.ID]) {
+		upkeep := locked[c.ID] && slices.Contains([]wire.Kind{wire.Enter, wire.Extend, wire.Relinquish}, c.Kind)
+		if a.Ran && claims == 0 && !upkeep && (c.Kind != wire.Withdraw || !cancelled[c.ID]) {
 			return fmt.Errorf("ran twice, or unasked: the %v at LSN %d is no call's first run", c.Kind, e.LSN)
 		}
 		if claims > 1 || claims == 1 && !a.Ran {
@@ -171,7 +180,9 @@ func expected(m *model.Model, k *call, a model.Answer) string {
 	case wire.GetResource:
 		var r wire.Resource
 		if r, a.Code = m.Resource(name); a.Code == wire.OK {
+			counts := r.Counts.OrPlain(r.State)
 			want.resource = allocdb.Resource{
+				Capacity: int(counts.Capacity), Used: int(counts.Used), Holders: int(counts.Holders), Lock: r.Lock,
 				Name: name, Pool: string(r.Pool), State: allocdb.State(r.State.String()), Version: r.Version, Drained: r.Drained,
 				Earmarked: r.Earmarked, Waiters: int(r.Waiters), ReservationID: r.ReservationID, Token: r.Token, Holder: string(r.Holder),
 			}
@@ -192,16 +203,23 @@ func expected(m *model.Model, k *call, a model.Answer) string {
 	want.result.Code = a.Code.String()
 	if v, code := m.Reservation(a.ID); code == wire.OK {
 		r := &want.result.Reservation
-		*r = allocdb.Reservation{ID: v.ID, Token: v.Token, State: allocdb.State(v.State.String()), Holder: string(v.Holder), Resources: model.Names(v.Names)}
+		*r = allocdb.Reservation{
+			ID: v.ID, Token: v.Token, State: allocdb.State(v.State.String()), Holder: string(v.Holder),
+			Resources: model.Names(v.Names), Claims: clientClaims(v.Claims), Count: int(v.Count), Evicted: v.Evicted,
+		}
 		// The client calls a hold expired once the reply's slot is past its deadline, logged or not.
 		if late := k.result.Replayed || k.command.Wait > 0; late && r.State == allocdb.Reserved && k.result.Reservation.State == allocdb.Expired {
 			r.State = allocdb.Expired
 		}
 	}
-	if k.command.Kind == wire.Reserve && slices.Contains([]wire.Code{wire.ResourceBusy, wire.ResourceDrained, wire.ResourceNotFound}, a.Code) {
-		want.subject = model.Names(k.command.Names)[a.Index]
+	if claims := model.Claims(&k.command); len(claims) > 0 && slices.Contains(aboutAClaim, a.Code) {
+		want.subject = string(claims[a.Index].Name)
 	}
 	return want.summary()
+}
+
+var aboutAClaim = []wire.Code{
+	wire.ResourceBusy, wire.ResourceDrained, wire.ResourceNotFound, wire.AmountOutOfRange, wire.ResourceNotHeld, wire.PoolExhausted, wire.PoolNotFound,
 }
 
 func (p *point) got() string {
@@ -214,13 +232,15 @@ func (p *point) got() string {
 // summary is what a call returned, less its LSN and times.
 func (k call) summary() string {
 	r := k.result.Reservation
-	text := fmt.Sprintf("%s id=%d token=%d %s %s", k.result.Code, r.ID, r.Token, r.State, r.Holder)
+	text := fmt.Sprintf("%s id=%d token=%d %s %s count=%d evicted=%t", k.result.Code, r.ID, r.Token, r.State, r.Holder, r.Count, r.Evicted)
 	k.resource.Age, k.resource.TimeLeft, k.resource.LSN, k.pool.LSN = 0, 0, 0, 0
 	switch k.command.Kind {
 	case wire.Reserve:
 		return text + " " + k.subject
-	case wire.ReserveAny, wire.GetReservation:
-		return fmt.Sprint(text, r.Resources)
+	case wire.ReserveAny, wire.ReserveClaims, wire.Lock, wire.ReleasePart, wire.GetReservation:
+		// A whole claim shows in Resources, with or without Claims.
+		parts := slices.DeleteFunc(slices.Clone(r.Claims), func(c allocdb.Claim) bool { return c.Kind == allocdb.ClaimWhole })
+		return fmt.Sprint(text, r.Resources, parts, k.subject)
 	case wire.GetResource:
 		return fmt.Sprintf("%s %+v", text, k.resource)
 	case wire.GetPool:

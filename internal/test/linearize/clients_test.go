@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -17,10 +18,18 @@ import (
 
 const slot = 10 * time.Millisecond
 
-// The first four are in the pool.
-var resources = []string{"gpu-0", "gpu-1", "gpu-2", "gpu-3", "seat-0", "seat-1", "seat-2"}
+var resources = []struct {
+	name, pool string
+	capacity   uint32 // or 0 for the default
+}{
+	{"gpu-0", "gpus", 4}, {"gpu-1", "gpus", 4}, {"gpu-2", "gpus", 0}, {"gpu-3", "gpus", 0}, {"port-0", "ports", 0}, {"port-1", "ports", 0},
+	{"seat-0", "", 0}, {"seat-1", "", 0}, {"standing", "", 12},
+}
 
-const pool = "gpus"
+var (
+	pools = []string{"gpus", "ports"}
+	locks = []string{"lock-0", "lock-1", "seat-0"}
+)
 
 // call is one call of the Go client, as its caller saw it.
 type call struct {
@@ -29,11 +38,13 @@ type call struct {
 	began, end int64
 	command    wire.Command // what it asked for; a read's Kind is that of its query
 	cancelled  bool
+	unseen     bool // a lock was granted, but had ended before its caller could enter
 
 	result   allocdb.Result // of any call: Code and LSN, and a Reservation if it has one
-	subject  string         // the resource that a refusal named
+	subject  string         // the resource or pool that a refusal named
 	resource allocdb.Resource
 	pool     allocdb.Pool
+	hold     *allocdb.Hold
 }
 
 // history collects calls, and tells the test how far they have got.
@@ -110,7 +121,13 @@ func (c *client) do(command wire.Command, cancelAfter time.Duration) call {
 	}
 	k.end = c.history.now()
 	if refused, ok := errors.AsType[*allocdb.RefusedError](err); ok {
-		k.result, k.subject, err = refused.Result, refused.Resource, nil
+		k.result, k.subject, err = refused.Result, refused.Resource+refused.Pool, nil
+		k.unseen = command.Kind == wire.Lock && !slices.Contains([]string{"resource_busy", "resource_drained", "wait_timeout", "wait_withdrawn"}, refused.Code)
+		if k.unseen {
+			k.result.Code = refused.Code
+		}
+	} else if command.Kind == wire.Lock && errors.Is(err, allocdb.ErrHoldLost) {
+		k.result.Code, k.unseen, err = "lost", true, nil
 	} else if k.cancelled && errors.Is(err, allocdb.ErrUnavailable) {
 		err = nil // it says that nothing happened, so the log must not have it
 	}
@@ -123,9 +140,24 @@ func (c *client) invoke(ctx context.Context, k *call, options []allocdb.Option) 
 	name, holder, ttl := string(m.Name), string(m.Holder), time.Duration(m.TTL)*slot
 	switch m.Kind {
 	case wire.Create:
-		return db.Create(ctx, name, string(m.Pool), options...)
-	case wire.Reserve, wire.ReserveAny:
-		request := allocdb.Request{Resources: model.Names(m.Names), Holder: holder, TTL: ttl, Wait: time.Duration(m.Wait) * slot}
+		return db.Create(ctx, name, string(m.Pool), append(options, allocdb.WithCapacity(max(int(m.Capacity), 1)))...)
+	case wire.Resize:
+		return db.Resize(ctx, name, int(m.Capacity), options...)
+	case wire.Evict:
+		return db.Evict(ctx, m.ID, options...)
+	case wire.ReleasePart:
+		_, err = db.ReleasePart(ctx, m.ID, holder, clientClaims(m.Claims), options...)
+	case wire.Lock:
+		claim := clientClaims(m.Claims)[0]
+		terms := []allocdb.LockOption{allocdb.LockHolder(holder), allocdb.LockTTL(ttl), allocdb.LockWait(time.Duration(m.Wait) * slot)}
+		if claim.Kind == allocdb.ClaimShared {
+			terms = append(terms, allocdb.LockShared())
+		}
+		if k.hold, err = db.Lock(ctx, claim.Name, terms...); err == nil {
+			k.result = allocdb.Result{Code: "ok", LSN: k.hold.LSN, Reservation: k.hold.Reservation}
+		}
+	case wire.Reserve, wire.ReserveAny, wire.ReserveClaims:
+		request := allocdb.Request{Resources: model.Names(m.Names), Claims: clientClaims(m.Claims), Holder: holder, TTL: ttl, Wait: time.Duration(m.Wait) * slot}
 		if m.Kind == wire.ReserveAny {
 			request.Pool, request.Count = string(m.Pool), int(m.Count)
 		}
@@ -163,70 +195,19 @@ func (c *client) invoke(ctx context.Context, k *call, options []allocdb.Option) 
 	return err
 }
 
-func create(i int) wire.Command {
-	c := wire.Command{Kind: wire.Create, Name: []byte(resources[i])}
-	if i < 4 {
-		c.Pool = []byte(pool)
-	}
-	return c
-}
-
-// turn is one short story, which leaves nothing blocked for good.
-func (c *client) turn() {
-	i := c.IntN(len(resources))
-	name := []byte(resources[i])
-	switch n := c.IntN(100); {
-	case n < 70:
-		c.hold()
-	case n < 72:
-		c.do(wire.Command{Kind: wire.Drain, Name: name}, 0)
-		if c.do(wire.Command{Kind: wire.Delete, Name: name}, 0).result.Code == "ok" {
-			c.do(create(i), 0)
-		}
-		c.do(wire.Command{Kind: wire.Undrain, Name: name}, 0)
-	case n < 80:
-		c.do(wire.Command{Kind: wire.GetPool, Name: []byte(pool)}, 0)
-	default:
-		// Meddle with whoever has it.
-		if seen := c.do(wire.Command{Kind: wire.GetResource, Name: name}, 0).resource; seen.ReservationID != 0 && n < 88 {
-			kind := []wire.Kind{wire.GetReservation, wire.Release, wire.Reclaim}[c.IntN(3)]
-			c.do(wire.Command{Kind: kind, ID: seen.ReservationID, Holder: []byte([]string{seen.Holder, "stranger"}[c.IntN(2)])}, 0)
+// clientClaims leaves out what a claim on a pool got.
+func clientClaims(encoded wire.Claims) (claims []allocdb.Claim) {
+	for _, c := range model.Held(&wire.Reservation{Claims: encoded}) {
+		switch name := string(c.Name); c.Kind {
+		case wire.ClaimWhole:
+			claims = append(claims, allocdb.Whole(name))
+		case wire.ClaimAmount:
+			claims = append(claims, allocdb.Amount(name, int(c.Amount)))
+		case wire.ClaimShared:
+			claims = append(claims, allocdb.Shared(name))
+		case wire.ClaimAny:
+			claims = append(claims, allocdb.AnyOf(name, int(c.Amount)))
 		}
 	}
-}
-
-func (c *client) hold() {
-	request := wire.Command{Kind: wire.ReserveAny, Holder: fmt.Append(nil, "client-", c.number), Count: uint16(1 + c.IntN(4)/3), TTL: 100}
-	if c.IntN(2) == 0 {
-		request.Pool = []byte(pool)
-	} else {
-		request.Kind = wire.Reserve
-		for _, i := range c.Perm(len(resources))[:request.Count] {
-			request.Names = wire.AppendName(request.Names, []byte(resources[i]))
-		}
-	}
-	var cancelAfter time.Duration
-	if n := c.IntN(36); n < 10 {
-		// The longest outlasts a restart, so its caller has to come back for it.
-		request.Wait = []uint32{1, 20, 20, 1000}[n/3]
-		cancelAfter = []time.Duration{0, 0, slot, 0}[n/3]
-	}
-	abandon := c.IntN(10) == 0
-	if abandon {
-		request.TTL = 1
-	}
-	granted := c.do(request, cancelAfter).result
-	if granted.Code != "ok" || abandon {
-		return
-	}
-	next := wire.Command{ID: granted.Reservation.ID, Holder: request.Holder, To: []byte("heir"), TTL: 150}
-	for _, next.Kind = range [][]wire.Kind{
-		{wire.Release}, {wire.Confirm, wire.Release}, {wire.Extend, wire.Release},
-		{wire.Transfer, wire.Release}, {wire.Confirm, wire.Revoke, wire.Reclaim},
-		{wire.Relinquish}, {wire.Confirm, wire.Relinquish, wire.Release},
-	}[c.IntN(7)] {
-		if c.do(next, 0); next.Kind == wire.Transfer {
-			next.Holder = next.To
-		}
-	}
+	return claims
 }

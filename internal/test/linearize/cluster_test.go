@@ -81,10 +81,11 @@ func recordCluster(t *testing.T, members int, plan []fault) *clusterRecording {
 	r.awaitCall(t, "a refusal", 0, func(k *call) bool {
 		return k.command.Kind == wire.Reserve && k.result.Code == "resource_busy" && !k.result.Replayed
 	})
-	sidecartest.Eventually(t, "a release and an expiry", func() bool {
+	sidecartest.Eventually(t, "an expiry, and each command on claims", func() bool {
 		r.readLogs(t)
 		r.log = r.committed.flatten(first, floor)
-		return r.succeeded(wire.Release) && r.succeeded(wire.Expire)
+		r.review(t)
+		return r.succeeded(wire.Release, wire.Expire, wire.ReserveClaims, wire.Lock, wire.ReleasePart, wire.Resize, wire.Evict)
 	})
 	if r.finish(); r.failed != nil {
 		t.Fatal(r.failed)
@@ -112,7 +113,7 @@ func recordCluster(t *testing.T, members int, plan []fault) *clusterRecording {
 // holds up every writer, so only such a client could get a stale read from it.
 func (c *client) look() {
 	for range 10 {
-		c.do(wire.Command{Kind: wire.GetResource, Name: []byte(resources[c.IntN(len(resources))])}, 0)
+		c.do(wire.Command{Kind: wire.GetResource, Name: []byte(oneOf(c, resources...).name)}, 0)
 		time.Sleep(rest / 8)
 	}
 }
@@ -189,11 +190,12 @@ func (r *clusterRecording) readLogs(t *testing.T) {
 	}
 }
 
-func (r *clusterRecording) succeeded(kind wire.Kind) bool {
+func (r *clusterRecording) succeeded(kinds ...wire.Kind) bool {
 	m := model.New()
 	return slices.ContainsFunc(r.log, func(e model.Entry) bool {
 		a, _ := m.Apply(e) // check reports errors
-		return a.Code == wire.OK && decode(e).Kind == kind
+		kinds = slices.DeleteFunc(kinds, func(kind wire.Kind) bool { return a.Code == wire.OK && decode(e).Kind == kind })
+		return len(kinds) == 0
 	})
 }
 
@@ -223,6 +225,7 @@ func (r *clusterRecording) judge(t *testing.T) {
 		}
 	}
 	t.Logf("%d members, %d changes of leader, %d calls, of which %d were reads and %d got a stored result", len(r.Members), len(terms)-1, len(r.calls), reads, replays)
+	t.Log(r.review(t))
 	if err := check(r.calls, r.log); err != nil {
 		t.Fatal(err)
 	}

@@ -9,7 +9,9 @@ import (
 	"testing"
 	"time"
 
+	allocdb "github.com/allocdb/allocdb/clients/go"
 	"github.com/allocdb/allocdb/internal/test/sidecartest"
+	"github.com/allocdb/allocdb/internal/test/sim"
 	"github.com/allocdb/allocdb/internal/test/sim/model"
 	"github.com/allocdb/allocdb/internal/vfs"
 	"github.com/allocdb/allocdb/log"
@@ -68,8 +70,23 @@ func (r *recording) waitForCalls(t *testing.T, more int) {
 	}
 }
 
+// review checks the log by itself, and readies it for the model. It returns how often each situation arose.
+func (r *recording) review(t *testing.T) sim.Counts {
+	counts := sim.Counts{}
+	if err := sim.Review(r.log, counts); err != nil {
+		t.Fatal(err)
+	}
+	return counts
+}
+
 // lacks names something that the run has yet to exercise, if there is anything.
-func (r *recording) lacks() string {
+func (r *recording) lacks(t *testing.T) string {
+	situations := r.review(t)
+	for _, s := range []string{"a reader behind a waiting writer", "a small amount behind a large one", "a partly held member set aside", "a waiter on several pools"} {
+		if situations[s] == 0 {
+			return s
+		}
+	}
 	m, done, replays := model.New(), map[wire.Kind]bool{}, 0
 	for _, e := range r.log {
 		a, _ := m.Apply(e) // check reports errors
@@ -79,9 +96,9 @@ func (r *recording) lacks() string {
 			done[kind] = true
 		}
 	}
-	others := []wire.Kind{wire.Relinquish, wire.Expire, wire.TimeOut, wire.Away, wire.Back}
+	others := []wire.Kind{wire.Expire, wire.TimeOut, wire.Away, wire.Back}
 	for kind := wire.Create; kind <= wire.Back; kind++ {
-		if (kind <= wire.Withdraw || slices.Contains(others, kind)) && !done[kind] {
+		if (kind <= wire.Evict && kind != wire.Acknowledge || slices.Contains(others, kind)) && !done[kind] {
 			return "a successful " + kind.String()
 		}
 	}
@@ -104,9 +121,9 @@ func record(t *testing.T) *recording {
 		r.start(t, sidecar.Socket, (*client).turn)
 	}
 	killed := 0
-	for ; killed < *kills || r.lacks() != ""; killed++ {
+	for ; killed < *kills || r.lacks(t) != ""; killed++ {
 		if killed == *kills+200 {
-			t.Fatalf("%d kills went by without %s", killed, r.lacks())
+			t.Fatalf("%d kills went by without %s", killed, r.lacks(t))
 		}
 		r.waitForCalls(t, callsInOneLife/2+rand.IntN(callsInOneLife))
 		sidecar.Kill()
@@ -118,7 +135,7 @@ func record(t *testing.T) *recording {
 	}
 	sidecar.Stop()
 	r.readLog(t, sidecar.Data)
-	t.Logf("%d calls, %d kills, %d checkpoints, %d LSNs", len(r.calls), killed, r.markers, r.end.LSN)
+	t.Logf("%d calls, %d kills, %d checkpoints, %d LSNs; %v", len(r.calls), killed, r.markers, r.end.LSN, r.review(t))
 	return r
 }
 
@@ -150,6 +167,14 @@ func (r *recording) doctor(t *testing.T) {
 	}{
 		{"a second holder", errNotLinearizable.Error(), func(t *testing.T, d *recording) {
 			d.calls[first(t, wire.Reserve, "resource_busy")].result.Code = "ok"
+		}},
+		{"a unit too many", errNotLinearizable.Error(), func(t *testing.T, d *recording) {
+			i := slices.IndexFunc(d.calls, func(k call) bool { return k.command.Kind == wire.ReserveClaims && k.result.Code == "ok" })
+			if i < 0 {
+				t.Fatal("no claim was granted")
+			}
+			granted := &d.calls[i].result.Reservation
+			granted.Claims = append(slices.Clone(granted.Claims), allocdb.Amount("standing", 1))
 		}},
 		{"a stale read", errNotLinearizable.Error(), func(t *testing.T, d *recording) {
 			k := &d.calls[first(t, wire.GetResource, "ok")]

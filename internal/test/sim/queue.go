@@ -109,6 +109,9 @@ func (v *view) checkGrant(id uint64) error {
 			continue
 		}
 		got := s.holders[at]
+		if got.Amount > 0 && s.used > uint64(s.capacity) {
+			return fmt.Errorf("oversold: with reservation %d, %d of the %d units of %.8q are held", id, s.used, s.capacity, s.Name)
+		}
 		parts, units := older.named(s)
 		for _, p := range parts {
 			switch {

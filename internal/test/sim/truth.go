@@ -147,11 +147,26 @@ func (a *agenda) checkWatch(o *model.Model, p model.Protocol, q *wire.Query, rep
 		}
 	}
 	if !bytes.Equal(records, want) || page.Count != count {
-		return fmt.Errorf("wrong events from %+v to %+v: %q; the model says %q", from, page.Next, records, want)
+		return fmt.Errorf("wrong events from %+v to %+v, of which the page counts %d: %s", from, page.Next, page.Count, firstDifference(records, want))
 	}
 	a.watchAt = page.Next
 	a.w.counts["events watched"] += int(count)
 	return nil
+}
+
+func firstDifference(have, want []byte) string {
+	next := func(records *[]byte) string {
+		var e wire.Event
+		*records, _ = e.Decode(*records) // a malformed one ends the list
+		return fmt.Sprintf("%v %.8q of pool %.8q is %v, and %v at version %d, by %d with token %d for %.8q; %+v, oldest %d with token %d for %.8q",
+			e.Position, e.Name, e.Pool, e.Cause, e.State, e.Version, e.ReservationID, e.Token, e.Holder, e.Counts, e.Oldest.ID, e.Oldest.Token, e.Oldest.Holder)
+	}
+	for len(have)+len(want) > 0 {
+		if a, b := next(&have), next(&want); a != b {
+			return a + "; the model says " + b
+		}
+	}
+	return "the events are the same"
 }
 
 // listing is a list query through its pages.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/allocdb/allocdb/executor/state"
+	"github.com/allocdb/allocdb/internal/test/sim/choices"
 	"github.com/allocdb/allocdb/internal/test/sim/model"
 	"github.com/allocdb/allocdb/wire"
 )
@@ -52,10 +53,7 @@ func (w *witness) look(m *state.Machine) *view {
 		resources: make([]wire.Resource, 0, used.Resources), reservations: make([]wire.Reservation, 0, used.Reservations),
 	}
 	for _, kind := range listKinds {
-		records := w.scratch[kind][:0]
-		for from, more := uint32(0), true; more; more = from != 0 {
-			records, _, from = m.List(records, &wire.Query{Kind: kind, Protocol: 2}, from)
-		}
+		records := choices.List(m, kind, w.scratch[kind][:0])
 		if err := v.decode(kind, records); err != nil {
 			w.failf("%v: %v", kind, err)
 		}

@@ -38,16 +38,12 @@ func Record(m *state.Machine, e *model.Entry) (state.Result, error) {
 	return res, err
 }
 
-// RecordAll fills in the choices of a whole log.
-func RecordAll(log []model.Entry) error {
-	m := state.New()
-	defer m.Close()
-	for i := range log {
-		if _, err := Record(m, &log[i]); err != nil {
-			return err
-		}
+// List appends all of m's records of one kind.
+func List(m *state.Machine, kind wire.Kind, records []byte) []byte {
+	for from, more := uint32(0), true; more; more = from != 0 {
+		records, _, from = m.List(records, &wire.Query{Kind: kind, Protocol: 2}, from)
 	}
-	return nil
+	return records
 }
 
 type grants []model.Grant
@@ -67,12 +63,8 @@ func (*grants) WaitEnded(state.Ticket, state.LSN) {}
 
 // setAside asks, for each earmarked member of a pool, whom a refusal would blame.
 func setAside(m *state.Machine) map[string]uint64 {
-	var records []byte
-	for from, more := uint32(0), true; more; more = from != 0 {
-		records, _, from = m.List(records, &wire.Query{Kind: wire.ListResources, Protocol: 2}, from)
-	}
 	owners := map[string]uint64{}
-	for len(records) > 0 {
+	for records := List(m, wire.ListResources, nil); len(records) > 0; {
 		var r wire.Resource
 		if records, _ = r.Decode(records); r.Earmarked && len(r.Pool) > 0 { // a malformed one ends the list
 			request := wire.Command{Kind: wire.Reserve, Count: 1, Names: wire.AppendName(wire.Names(nil), r.Name)}

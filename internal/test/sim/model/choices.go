@@ -68,7 +68,7 @@ func (m *Model) choose(v *reservation, c *claim, before map[*resource]*reservati
 			}
 		case !slices.Contains(partly, r):
 			return complain("has %.8q, which is drained, held whole or owed to an older waiter", r.name)
-		case before[r] == nil && passes(partly, func(other *resource) bool { return before[other] == v }):
+		case before[r] == nil && passes(partly, func(other *resource) bool { return before[other] == v && len(other.holders) > 0 }):
 			// If it could, a stream of readers would keep it going from one member to the next.
 			return complain("closes %.8q, and opens one that it was waiting to empty", r.name)
 		}
