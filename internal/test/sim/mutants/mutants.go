@@ -11,7 +11,10 @@ type mutant struct {
 	edits   []edit
 }
 
-var mutants = slices.Concat(storage, timing, waiting, holding, replication)
+var mutants = slices.Concat(storage, timing, waiting, holding, claiming, replication)
+
+// The state machine's check of itself would share some mistakes, and mustn't be what notices them.
+var noSelfCheck = edit{"executor/state/check.go", "func (m *Machine) Check() error {", "func (m *Machine) Check() error {\nif m != nil { return nil }"}
 
 var storage = []mutant{
 	{"no-commit-sync", "lost acknowledged write", []edit{
@@ -39,7 +42,7 @@ var storage = []mutant{
 		{"executor/checkpoint.go", "c.call(c.onSequencer, new(func() { err = c.sync() }))", ""},
 	}},
 	{"drain-leaks-into-snapshot", "diverged|damaged snapshot", []edit{
-		{"executor/state/resource.go", "r := m.resources.Mut(i)\n\tif r.drained {", "r := m.resources.At(i)\n\tif r.drained {"},
+		{"executor/state/resource.go", "r := m.resources.Mut(i)\n\tif r.is(isDrained) {", "r := m.resources.At(i)\n\tif r.is(isDrained) {"},
 	}},
 	{"replay-skips-late-confirms", "wrong state|diverged", []edit{
 		{"executor/internal/replica/replica.go", "for g := range group {",
@@ -79,15 +82,17 @@ var waiting = []mutant{
 		{"executor/state/earmark.go", "a == 0 || b != 0 && m.reservations.At(b).id < m.reservations.At(a).id", "a == 0"},
 	}},
 	{"away-loses-its-place", "waiter overtaken", []edit{
-		{"executor/state/earmark.go", "return w.drained == 0 ||", "return w.drained == 0 && !w.away ||"},
+		{"executor/state/earmark.go", "viable := w.blocked == 0", "viable := w.blocked == 0 && !w.away"},
 	}},
 	{"hopeless-waiter-earmarks", "idle earmark|needless wait", []edit{
-		{"executor/state/earmark.go", "<= m.pools.At(w.pool).usable()", "<= m.pools.At(w.pool).total"},
+		{"executor/state/earmark.go", "<= m.pools.At(row.pool).usable()", "<= m.pools.At(row.pool).total"},
 	}},
 	// A waiter that can be satisfied again takes what is free, but not what younger ones have earmarked.
 	{"earmarks-not-given-back", "deadlock", []edit{
-		{"executor/state/earmark.go", "m.giveBack(i)\n", "if v := m.reservations.At(i); m.waiters.At(v.waiter).pool != 0 || !m.viable(v, m.waiters.At(v.waiter)) { m.giveBack(i) }\n"},
-		{"executor/state/check.go", "&& r.reservation != oldest:", "&& r.reservation != oldest && false:"}, // which would share the mistake
+		{"executor/state/requeue.go", "for _, ri := range slices.Backward(m.giveUp(i)) {",
+			"if m.waiterOf(i).wants == 0 && m.viable(i) { continue }\nfor _, ri := range slices.Backward(m.giveUp(i)) {"},
+		{"executor/state/resource.go", "m.decides(r)\n\tm.reopen(i)", "m.decides(r)\n\tm.offer(i)"},
+		noSelfCheck,
 	}},
 	{"late-grant", "late grant", []edit{
 		{"executor/state/wait.go", "!w.away && m.slot <= v.until", "!w.away"},
@@ -121,5 +126,40 @@ var holding = []mutant{
 	}},
 	{"full-table-stops-renewals", "holder locked out", []edit{
 		{"executor/state/operation.go", "return k == wire.Extend || k == wire.Enter", "return k == wire.Enter"},
+	}},
+}
+
+var claiming = []mutant{
+	{"one-unit-oversold", "oversold", []edit{
+		{"executor/state/stock.go", "<= uint64(s.capacity())", "<= uint64(s.capacity())+1"}, noSelfCheck,
+	}},
+	{"units-overflow", "oversold", []edit{
+		{"executor/state/stock.go", "uint64(s.used)+uint64(s.promised)+uint64(units)", "uint64(s.used+s.promised+units)"}, noSelfCheck,
+	}},
+	{"whole-beside-a-share", "double grant", []edit{
+		{"executor/state/claim.go", "c.kind == wire.ClaimWhole && !s.empty()", "c.kind == wire.ClaimWhole && s.used+s.covered > 0"}, noSelfCheck,
+	}},
+	// A reader may join other readers though a writer is waiting.
+	{"writer-starved", "starved writer", []edit{
+		{"executor/state/claim.go", "case r.reservation != 0,", "case r.reservation != 0 && (c.kind != wire.ClaimShared || !r.is(isClosing)),"}, noSelfCheck,
+	}},
+	{"small-amounts-go-first", "waiter overtaken", []edit{
+		{"executor/state/stock.go", "return !s.short && ", "return "}, noSelfCheck,
+	}},
+	// A waiter for more than is unsold goes on holding back smaller amounts.
+	{"sold-units-awaited", "needless wait|idle earmark", []edit{
+		{"executor/state/stock.go", "return s.capacity() - min(s.confirmed, s.capacity())", "return s.capacity()"}, noSelfCheck,
+	}},
+	{"refund-not-passed-on", "needless wait", []edit{
+		{"executor/state/part.go", "m.passOn(part.row, v.confirmed())", "if part.kind == wire.ClaimWhole { m.passOn(part.row, v.confirmed()) }"}, noSelfCheck,
+	}},
+	{"eviction-frees-at-once", "evicted early", []edit{
+		{"executor/state/lifecycle.go", "m.announce(v, wire.CauseEvicted)", "m.endHold(i, wire.StateRevoked, wire.CauseEvicted)"},
+	}},
+	{"evicted-holder-goes-on", "eviction ignored", []edit{
+		{"executor/state/lifecycle.go", "code == wire.OK && v.shape&isEvicted != 0", "false"},
+	}},
+	{"lock-left-behind", "lock left behind", []edit{
+		{"executor/state/earmark.go", "m.remove(ri)", ""}, noSelfCheck,
 	}},
 }
