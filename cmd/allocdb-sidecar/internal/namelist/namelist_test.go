@@ -2,6 +2,7 @@ package namelist
 
 import (
 	"encoding/binary"
+	"fmt"
 	"io"
 	"math/rand/v2"
 	"slices"
@@ -34,6 +35,9 @@ func show(list *List, err error) (all []string, _ error) {
 	for e := range list.All() {
 		if e.Pool != "" {
 			e.Name += "@" + e.Pool
+		}
+		if e.Capacity != 0 {
+			e.Name += fmt.Sprint("*", e.Capacity)
 		}
 		all = append(all, e.Name)
 	}

@@ -37,6 +37,22 @@ func TestTablesAsSpreadsheetsSaveThem(t *testing.T) {
 	}
 }
 
+func TestCapacitiesAsSpreadsheetsSaveThem(t *testing.T) {
+	read := func(rows string) ([]string, error) {
+		return show(Read(strings.NewReader("name;pool;Capacity\n"+rows), Options{File: "stock.csv", Pools: true, Capacities: true}))
+	}
+	for _, cell := range []string{"1500", " 1500 ", "1,500", "1 500", "1\u00a0500", "1\u202f500,00", "1500.0", "1,500.00", "1.5E+03", `="1500"`} {
+		if got, err := read("a;hall;" + cell + "\nb;;4294967295\nc;hall;\na;hall;1500\n"); err != nil || strings.Join(got, "/") != "a@hall*1500/b*4294967295/c@hall" {
+			t.Errorf("%q: got %q, %v", cell, got, err)
+		}
+	}
+	for _, cell := range []string{"1.500", "1.000", "1,5", "1.500,00", "0", "0.0", "-3", "4294967296", "many", "80GB", "2\na;;3"} {
+		if got, err := read("a;;" + cell + "\n"); err == nil || !strings.Contains(err.Error(), "capacity") {
+			t.Errorf("%q: got %q, %v", cell, got, err)
+		}
+	}
+}
+
 func TestWhatALineIsTakenFor(t *testing.T) {
 	for _, c := range []struct {
 		opts                Options

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode"
 )
 
 // pattern is compiled when first used, since every subcommand pays for what start-up does.
@@ -77,7 +78,7 @@ func Size(text string) (int64, error) {
 }
 
 func scaled(text string, units map[string]int64) (*big.Rat, bool) {
-	m := quantity().FindStringSubmatch(text)
+	m := quantity().FindStringSubmatch(strings.Map(plainSpace, text))
 	if m == nil {
 		return nil, false
 	}
@@ -91,6 +92,14 @@ func scaled(text string, units map[string]int64) (*big.Rat, bool) {
 		return nil, false
 	}
 	return n.Mul(n, big.NewRat(unit, 1)), true
+}
+
+// plainSpace undoes the no-break spaces that spreadsheets put between thousands.
+func plainSpace(r rune) rune {
+	if unicode.Is(unicode.Zs, r) {
+		return ' '
+	}
+	return r
 }
 
 func timeUnit(word string) time.Duration {
