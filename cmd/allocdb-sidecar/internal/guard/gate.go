@@ -43,6 +43,13 @@ func (e *StartError) ExitCode() int {
 
 // find searches for a command as a shell does.
 func find(name string) (string, error) {
+	if _, set := os.LookupEnv("PATH"); !set && !strings.Contains(name, "/") {
+		for _, dir := range []string{"/bin", "/usr/bin"} { // where flock and env look
+			if path, err := exec.LookPath(filepath.Join(dir, name)); err == nil {
+				return path, nil
+			}
+		}
+	}
 	path, err := exec.LookPath(name)
 	if err == nil || errors.Is(err, exec.ErrDot) { // the user's own PATH names that folder
 		return path, nil
