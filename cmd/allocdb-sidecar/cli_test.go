@@ -20,6 +20,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/internal/cluster/certs"
 	"github.com/allocdb/allocdb/internal/test/sidecartest"
 	"github.com/allocdb/allocdb/wire"
 )
@@ -33,7 +34,6 @@ func TestCLITranscripts(t *testing.T) {
 	if err != nil || len(files) == 0 {
 		t.Fatalf("no transcripts: %v", err)
 	}
-	binary := sidecartest.Binary(t)
 	for _, file := range files {
 		text, err := os.ReadFile(file)
 		if err != nil {
@@ -43,31 +43,41 @@ func TestCLITranscripts(t *testing.T) {
 		if line := regexp.MustCompile(`(?m)^# serve (.*)`).FindSubmatch(text); line != nil {
 			flags = strings.Fields(string(line[1]))
 		}
-		sidecar := sidecartest.Start(t, flags...)
-		testscript.Run(t, testscript.Params{
-			Files: []string{file},
-			Setup: func(env *testscript.Env) error {
-				env.Setenv("ALLOCDB_SOCKET", sidecar.Socket)
-				env.Setenv("CLI", binary)
-				return nil
-			},
-			Cmds: map[string]func(*testscript.TestScript, bool, []string){
-				"cli": func(ts *testscript.TestScript, _ bool, args []string) {
-					if err := ts.Exec(binary, args[1:]...); strconv.Itoa(cliExitCode(err)) != args[0] {
-						ts.Fatalf("got %v, want exit code %s", err, args[0])
-					}
-				},
-				// "keep VAR" remembers the id in the last output.
-				"keep": func(ts *testscript.TestScript, _ bool, args []string) {
-					id := regexp.MustCompile(`(?:"id":|reservation )(\d+)`).FindStringSubmatch(ts.ReadFile("stdout"))
-					if id == nil {
-						ts.Fatalf("the output has no id")
-					}
-					ts.Setenv(args[0], id[1])
-				},
-			},
-		})
+		cliTranscript(t, file, sidecartest.Start(t, flags...))
 	}
+}
+
+func TestClaimsThroughAGateway(t *testing.T) {
+	t.Parallel()
+	gateway := sidecartest.StartCluster(t, 1).StartGateway(certs.Admin)
+	cliTranscript(t, "testdata/cli/claims.txtar", gateway)
+}
+
+func cliTranscript(t *testing.T, file string, sidecar *sidecartest.Sidecar) {
+	binary := sidecartest.Binary(t)
+	testscript.Run(t, testscript.Params{
+		Files: []string{file},
+		Setup: func(env *testscript.Env) error {
+			env.Setenv("ALLOCDB_SOCKET", sidecar.Socket)
+			env.Setenv("CLI", binary)
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"cli": func(ts *testscript.TestScript, _ bool, args []string) {
+				if err := ts.Exec(binary, args[1:]...); strconv.Itoa(cliExitCode(err)) != args[0] {
+					ts.Fatalf("got %v, want exit code %s", err, args[0])
+				}
+			},
+			// "keep VAR" remembers the id in the last output.
+			"keep": func(ts *testscript.TestScript, _ bool, args []string) {
+				id := regexp.MustCompile(`(?:"id":|reservation )(\d+)`).FindStringSubmatch(ts.ReadFile("stdout"))
+				if id == nil {
+					ts.Fatalf("the output has no id")
+				}
+				ts.Setenv(args[0], id[1])
+			},
+		},
+	})
 }
 
 func cliExitCode(err error) int {

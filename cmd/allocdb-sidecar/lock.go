@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -10,8 +11,11 @@ import (
 
 const lockTTL = 30 * time.Second
 
+var errLockUsage = errors.New("give one name, and put the command after --, as in: lock backup -- ./backup.sh")
+
 type lockCmd struct {
-	Name   string    `arg:"" help:"Any name. If it is a resource, the lock is a hold on it."`
+	Name   *string   `arg:"" optional:"" help:"Any name. If it is a resource, the lock is a hold on it."`
+	Named  *string   `name:"name" placeholder:"NAME" help:"The name, even if it starts with a hyphen."`
 	Shared bool      `help:"Take a read lock. Any number of those are held together, but never beside a plain lock."`
 	Wait   *waitTime `placeholder:"D" help:"Give up after this long; 0 tries once (default: no limit)."`
 	Holder string    `placeholder:"H" empty:"ok" help:"Who holds it (default: HOST:PID:RANDOM)."`
@@ -26,14 +30,15 @@ func (*lockCmd) Help() string {
 }
 
 func (c *lockCmd) Validate() error {
-	if len(c.argv) == 0 {
-		return errors.New("put the command after --, as in: lock backup -- ./backup.sh")
+	if len(c.argv) == 0 || (c.Name == nil) == (c.Named == nil) {
+		return errLockUsage
 	}
 	return nil
 }
 
 func (c *lockCmd) Run() error {
-	return c.runJob(subject{name: c.Name}, func(ctx context.Context, db *allocdb.Client) (*allocdb.Hold, time.Duration, error) {
+	name := *cmp.Or(c.Name, c.Named)
+	return c.runJob(subject{name: name}, func(ctx context.Context, db *allocdb.Client) (*allocdb.Hold, time.Duration, error) {
 		lasts, err := c.lasts(ctx, db)
 		if err != nil {
 			return nil, 0, err
@@ -44,7 +49,7 @@ func (c *lockCmd) Run() error {
 			options = append(options, allocdb.LockShared())
 		}
 		defer showWait(wait)()
-		hold, err := db.Lock(ctx, c.Name, options...)
+		hold, err := db.Lock(ctx, name, options...)
 		return hold, lasts, err
 	})
 }

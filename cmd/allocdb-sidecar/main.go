@@ -9,6 +9,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -132,6 +133,9 @@ func parseFailure(err error) error {
 	help := program
 	if parse, ok := errors.AsType[*kong.ParseError](err); ok && parse.Context != nil && parse.Context.Selected() != nil {
 		help = parse.Context.Selected().FullPath()
+		if help == program+" lock" && strings.HasPrefix(err.Error(), "unexpected argument") { // as flock would take it
+			err = fmt.Errorf("lock: %w", errLockUsage)
+		}
 	}
 	return withHint(usagef("%w", err), "see `%s --help`", help)
 }

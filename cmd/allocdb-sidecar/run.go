@@ -44,7 +44,7 @@ func (c *runCmd) Run() error {
 	if c.Holder == "" {
 		c.Holder = defaultHolder(c.argv[0])
 	}
-	if err := c.checkCommas(c.Names); err != nil {
+	if err := c.checkCommas(slices.Concat(c.Names, c.Whole)); err != nil {
 		return err
 	}
 	return c.runJob(c.subject(), func(ctx context.Context, db *allocdb.Client) (*allocdb.Hold, time.Duration, error) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"regexp"
 	"strings"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	allocdb "github.com/allocdb/allocdb/clients/go"
+	"github.com/allocdb/allocdb/cmd/allocdb-sidecar/internal/top"
 )
 
 func TestEvictedJobIsStoppedBeforeTheNextStarts(t *testing.T) {
@@ -114,4 +116,25 @@ func TestWatchAndTheLogShowClaims(t *testing.T) {
 	if got := cliStart(t, s, "wal", "dump", "--json", "--data", s.Data).exits(0); !strings.Contains(got, `"claims":[{"kind":"amount","name":"stock","amount":4,`) {
 		t.Errorf("got %s", got)
 	}
+}
+
+func TestTopFollowsAnEvictionFromLookToLook(t *testing.T) {
+	t.Parallel()
+	s, db := cliSidecar(t, 1)
+	r, err := db.Reserve(t.Context(), allocdb.Request{Pool: "gpus", Holder: "h", TTL: time.Hour})
+	storageMust(t, err)
+	source := top.Source{Dial: func(ctx context.Context) (*allocdb.Client, error) { return allocdb.Dial(ctx, s.Socket) }}
+	defer source.Close()
+	shows := func(want int) {
+		t.Helper()
+		if sample, err := source.Next(t.Context(), cliPatience); err != nil || len(sample.Evicted) != want {
+			t.Fatalf("got %+v, %v, want %d evicted", sample.Evicted, err, want)
+		}
+	}
+	shows(0)
+	storageMust(t, db.Evict(t.Context(), r.ID))
+	shows(1)
+	shows(1)
+	storageMust(t, db.Release(t.Context(), r.ID, "h"))
+	shows(0)
 }

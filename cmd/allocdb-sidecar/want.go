@@ -22,7 +22,7 @@ type wantFlags struct {
 	Amount []string `sep:"none" placeholder:"NAME=N" help:"Take N units of a resource's capacity. It can be repeated."`
 	Shared []string `sep:"none" placeholder:"NAME" help:"Share a resource with all but those who want it alone. It can be repeated."`
 	Any    []string `sep:"none" placeholder:"POOL=N" help:"Take any N resources of a pool. It can be repeated."`
-	Whole  []string `sep:"none" hidden:""` // see namesAsFlags
+	Whole  []string `sep:"none" name:"name" placeholder:"NAME" help:"A resource to hold alone, even if its name starts with a hyphen. It can be repeated."`
 	Pool   string   `placeholder:"P" empty:"ok" help:"Take any resources of this pool, and nothing else."`
 	Count  *int     `placeholder:"N" help:"How many of that pool (default: 1)."`
 	Wait   waitTime `placeholder:"D" help:"Queue for up to this long if they aren't free."`
@@ -48,12 +48,12 @@ func namesAsFlags(parser *kong.Kong, args []string) []string {
 	for i := 1; i < len(args); i++ {
 		switch arg := args[i]; {
 		case flagsEnded || arg == "-" || !strings.HasPrefix(arg, "-"):
-			out = append(out, "--whole="+arg)
+			out = append(out, "--name="+arg)
 		case arg == "--":
 			flagsEnded = true
 		default:
 			flag, _, _ := strings.Cut(arg, "=")
-			mixed = mixed || flag == "--amount" || flag == "--shared" || flag == "--any"
+			mixed = mixed || flag == "--name" || flag == "--amount" || flag == "--shared" || flag == "--any"
 			if out = append(out, arg); takesValue[arg] && i+1 < len(args) {
 				i++
 				out = append(out, args[i])
@@ -85,7 +85,7 @@ func (f *wantFlags) read(parsed *kong.Context) error {
 			continue
 		}
 		switch flag := step.Flag.Name; flag {
-		case "whole":
+		case "name":
 			f.claims = append(f.claims, allocdb.Whole(next(flag, f.Whole)))
 		case "shared":
 			f.claims = append(f.claims, allocdb.Shared(next(flag, f.Shared)))
