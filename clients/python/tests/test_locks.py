@@ -1,19 +1,23 @@
 """`lock`, among threads, tasks and processes."""
 
 import asyncio
+import contextlib
 import contextvars
 import gc
 import multiprocessing
 import os
+import shutil
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
-from proxy import first, swallow
+from proxy import failure, first, swallow
 from support import LONG, PATIENCE, TTL, eventually, keepers, refusal
 
 import allocdb
+
+FORGETFUL = "--history-window=10ms"
 
 
 def waiters(db):
@@ -67,7 +71,42 @@ def test_readers_share_and_a_writer_has_its_turn(admin, proxy, threads):
             reader = threads.submit(enter_and_leave, admin, "schema", shared=True)
             eventually(lambda: len(waiters(admin)) == 2)
         assert writer.result() < reader.result()
-    assert route.seen("enter") + route.seen("extend") == []
+    assert (len(route.seen("enter")), route.seen("extend")) == (1, [])
+
+
+def test_a_lock_that_waited_keeps_out_a_block_that_adopts_it(db, admin, threads):
+    def adopt_inside():
+        with db.lock("a", ttl=TTL) as held:
+            return refusal(admin.adopt(held.id, holder=held.holder, ttl=TTL).__enter__)
+
+    with admin.lock("a"):
+        late = threads.submit(adopt_inside)
+        eventually(lambda: waiters(admin))
+    assert late.result().code == "reservation_in_use"
+
+
+@pytest.mark.parametrize("method", ["lock", "hold"])
+def test_of_threads_that_race_to_enter_one_object_one_does(admin, monkeypatch, threads, method):
+    def draw(size):  # the first thing on the way in that lets another thread run
+        monkeypatch.undo()
+        rivals.append(threads.submit(block.__enter__).exception())
+        return os.urandom(size)
+
+    admin.create("a", capacity=2)
+    wanted = {"lock": {"name": "a", "shared": True}, "hold": {"resources": allocdb.Shared("a")}}
+    block, rivals = getattr(admin, method)(**wanted[method], holder="x", ttl=LONG), []
+    monkeypatch.setattr(os, "urandom", draw)
+    with block:
+        assert [type(rival) for rival in rivals] == [RuntimeError]
+    assert admin.get_resource("a").holders == 0
+
+
+def test_a_lock_that_is_turned_away_at_the_hello_still_fits_the_limits(connect, proxy):
+    def turn_away(connection, request):
+        connection.to_client(failure(0, "overloaded"))
+        connection.cut()
+
+    assert enter_and_leave(connect(proxy.route(first("hello", turn_away)).path), "a")
 
 
 @pytest.mark.allocdb("--max-wait", "20ms", "--max-ttl", "20s")
@@ -92,21 +131,63 @@ def test_a_lock_that_waited_longer_than_its_ttl_is_renewed_first(admin, threads)
     assert late.result() is False
 
 
-def test_a_grant_that_expired_unseen_is_asked_for_again(proxy, admin, threads):
+@pytest.mark.parametrize(
+    ("reply", "gone"),
+    [
+        ("lock", "resources"),
+        ("await", "resources"),
+        pytest.param("await", "reservations", marks=pytest.mark.allocdb(FORGETFUL)),
+        pytest.param(
+            "await", "operations", marks=pytest.mark.allocdb(FORGETFUL, "--retry-window=1s")
+        ),
+    ],
+)
+def test_a_grant_that_ran_out_unseen_is_asked_for_again(proxy, admin, threads, reply, gone):
+    def deliver_late(connection, request, frame):
+        for table in ("resources", "reservations", "operations"):  # which empty in this order
+            eventually(lambda table=table: not admin.status()["tables"][table]["used"])
+            if table == gone:
+                break
+        if gone == "operations":
+            connection.cut()
+        else:
+            connection.to_client(frame)
+
+    route = proxy.route(on_reply=first(reply, deliver_late))
+    with allocdb.Client(route.path, PATIENCE) as db:
+        with admin.lock("a") if reply == "await" else contextlib.nullcontext():
+            late = threads.submit(enter_and_leave, db, "a", ttl=TTL)
+            eventually(lambda: route.seen(reply))
+        assert late.result()
+    assert len({request.operation for request in route.seen("lock")}) > 1
+
+
+def test_a_ttl_that_no_grant_arrives_in_is_not_tried_for_ever(proxy, admin):
     def deliver_late(connection, request, frame):
         eventually(lambda: not list(admin.list_resources()))
         connection.to_client(frame)
 
-    route = proxy.route(on_reply=first("await", deliver_late))
+    route = proxy.route(on_reply=first("lock", deliver_late, times=10**9))
+    with allocdb.Client(route.path, PATIENCE) as db:
+        assert refusal(enter_and_leave, db, "a", ttl=0.01).code == "reservation_expired"
+
+
+def test_a_waiter_that_stalled_before_its_await_asks_again(proxy, admin, threads, monkeypatch):
+    def stall(connection, request, frame):  # as when an event loop is blocked
+        (waiter,) = waiters(admin)
+        admin.withdraw(waiter.id, holder=waiter.holder)
+        proxy.later(0.02, lambda: connection.to_client(frame))
+
+    monkeypatch.setattr("allocdb._lock._ABSENCE", 0.01)
+    route = proxy.route(on_reply=first("lock", stall))
     with allocdb.Client(route.path, PATIENCE) as db:
         with admin.lock("a"):
-            late = threads.submit(enter_and_leave, db, "a", ttl=TTL)
-            eventually(lambda: route.seen("await"))
-        assert late.result()
-    assert len(route.seen("lock")) > 1
+            waiting = threads.submit(enter_and_leave, db, "a")
+            eventually(lambda: waiting.done() or len(route.seen("lock")) == 2)
+        assert waiting.result()
 
 
-def test_a_withdrawn_wait_ends_unless_the_connection_was_lost(proxy, admin, threads):
+def test_a_withdrawn_wait_ends_unless_the_connection_was_lost(proxy, admin, threads, monkeypatch):
     def withdraw():
         (waiter,) = eventually(lambda: waiters(admin))
         admin.withdraw(waiter.id, holder=waiter.holder)
@@ -115,6 +196,7 @@ def test_a_withdrawn_wait_ends_unless_the_connection_was_lost(proxy, admin, thre
         withdraw()
         connection.cut()
 
+    monkeypatch.setattr("allocdb._lock._ABSENCE", LONG)
     route = proxy.route(first("await", lose_touch))
     with allocdb.Client(route.path, PATIENCE) as db, admin.lock("a"):
         waiting = threads.submit(enter_and_leave, db, "a")
@@ -137,6 +219,14 @@ def test_leaving_a_lost_lock_raises(db):
     with lost, db.lock("a") as held:
         db.release(held.id, holder=held.holder)
     assert enter_and_leave(db, "a", wait=0)
+
+
+def test_leaving_a_lock_that_a_new_store_never_heard_of_raises(db, sidecar):
+    with pytest.raises(allocdb.HoldLost) as caught, db.lock("a", ttl=LONG):  # noqa: PT012
+        sidecar.kill()
+        shutil.rmtree(sidecar.data)
+        sidecar.start()
+    assert caught.value.code == "store_changed"
 
 
 @pytest.mark.parametrize(("outer", "inner"), [(False, False), (True, False), (True, True)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import copy
+import itertools
 import logging
 import math
 import os
@@ -66,6 +67,7 @@ class _Hold(Generic[L]):
         self._request = command
         self._raise_if_lost = raise_if_lost
         self._is_confirmed = False
+        self._entries = itertools.count()
         self._calls: list[Call[Any]] = []
         self._lease: Lease | None = None
         self._seat: _lock.Seat | None = None
@@ -112,7 +114,7 @@ class _Hold(Generic[L]):
         return lease.check(clock())
 
     def _begin(self) -> None:
-        if self._calls:
+        if next(self._entries):  # one step, since threads may race to enter
             what = "lock" if self._request.kind == wire.LOCK else "hold"
             raise RuntimeError(f"a {what} can be entered once; call {what}() again")
         self._link = self._get_link()
@@ -136,15 +138,15 @@ class _Hold(Generic[L]):
         seat = _lock.Seat(self._link.path, self._request.subject)
         seat.check(blocking=self._blocking)
         started, waited = clock(), 0.0
-        while True:
+        for attempts in itertools.count(1):
             try:
                 yield from self._steps(_lock.attempt(self._request, user, waited))
                 break
-            except Refused as refusal:
+            except (Refused, OutcomeUnknown) as error:
                 waited = clock() - started
                 if waited >= self._request.wait_seconds:
                     raise
-                if not _lock.worth_another(refusal, self._calls[0]):
+                if not _lock.worth_another(error, self._calls[0], attempts):
                     raise
                 self._calls.clear()
                 self._lease = None
@@ -156,8 +158,7 @@ class _Hold(Generic[L]):
         grant = Call(_commands.get_reservation(request.subject) if adopting else request)
         yield grant
         fresh = not (grant.value().replayed or grant.waited)
-        # No other block knows a lock's own holder, so its turn costs no further write.
-        if adopting or (self._link.session.has_users and not fresh and self._request.holder):
+        if adopting or (self._link.session.has_users and not fresh):
             grant = yield from _entry.enter(request, grant, clock)
         self._lease = lease = Lease(grant, self, request)
         for _ in range(_FIRST_EXTENSIONS):

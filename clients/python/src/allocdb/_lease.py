@@ -8,7 +8,6 @@ import weakref
 from typing import Any
 
 from . import _commands, _explain
-from . import _wire as wire
 from ._call import Call
 from ._claims import Parts
 from ._commands import Command
@@ -53,9 +52,8 @@ class Lease:
         self._ttl_nanos = grant.command.ttl or 0
         self._ttl = self._ttl_nanos / 1e9
         self.trusted_until = self.renew_at = -math.inf
-        # The TTL of a waited or replayed grant began at a time that is not known here. A lock
-        # has no key, so its TTL at least began after this call did.
-        if grant.command.kind == wire.LOCK or not (grant.waited or self.reservation.replayed):
+        # The TTL of a waited or replayed grant began at a time that is not known here.
+        if not (grant.waited or self.reservation.replayed):
             self.renewed(grant)
 
     def renewed(self, call: Call[Any]) -> None:
@@ -109,8 +107,10 @@ class Lease:
         return self.loss
 
     def take_release(self, now: float) -> None:
-        """Learn from a refused release of a loss that no renewal had met yet."""
+        """Learn from a failed release of a loss that no renewal had met yet."""
         refusal = None if self.release is None else self.release.result
+        if self.loss is None and isinstance(refusal, Error) and refusal.code == "store_changed":
+            self.cause, self.loss = refusal, _explain.ANOTHER_STORE
         # Later, the reservation may just as well have run out after the block had ended.
         if self.loss is not None or now >= self.trusted_until or not isinstance(refusal, Refused):
             return

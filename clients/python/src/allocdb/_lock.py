@@ -17,12 +17,16 @@ from . import _wire as wire
 from ._arguments import Duration, Flag
 from ._call import Call
 from ._commands import Command
-from ._errors import AlreadyLocked, InvalidArgument, Refused
+from ._errors import AlreadyLocked, Error, InvalidArgument
 from ._lease import Lease
 from ._models import Reservation
 
 _TTL = 30 * 10**9
 _FOREVER = 1 << 96
+_LAPSES = ("wait_timeout", "reservation_expired", "reservation_retired", "retry_window_passed")
+_QUICK_ATTEMPTS = 3
+_ABSENCE = 1.0
+"""An await that left this long after its request may have come too late to keep the place."""
 
 
 def terms(
@@ -67,11 +71,12 @@ def attempt(lock: Command[Reservation], user: int, waited: float) -> Command[Res
     )
 
 
-def worth_another(refusal: Refused, first: Call[Any]) -> bool:
+def worth_another(error: Error, first: Call[Any], attempts: int) -> bool:
     """Report whether an attempt ended for a reason that says nothing about the lock."""
-    if refusal.code == "wait_withdrawn":
-        return first.unsure  # the sidecar lost touch with it; or else an admin meant it
-    return first.waited and refusal.code in ("wait_timeout", "reservation_expired")
+    if error.code == "wait_withdrawn":  # by the sidecar if it lost touch, or else on purpose
+        return first.unsure or first.last_sent - first.first_sent > _ABSENCE
+    # A ttl that is too short for any grant to arrive in must not be tried for ever.
+    return error.code in _LAPSES and (first.waited or attempts < _QUICK_ATTEMPTS)
 
 
 @functools.cache

@@ -186,7 +186,8 @@ class Session:
             call.first_slot = self._slot  # nothing has run, and a wait can outlast the window
             if command.key is None:  # a key's command can't change
                 left = call.deadline - self.timeout - now
-                call.command = command = replace(command, wait=max(1, int(left * 1e9)))
+                wait = max(1, min(command.wait, int(left * 1e9)))
+                call.command = command = replace(command, wait=wait)
         request = self._next_request()
         arguments = command.arguments(welcome.slot_nanos)
         if call.waiting_id:

@@ -263,7 +263,8 @@ class ThreadedLink(Link):
 
     def _keep(self, keeper: _Waiter) -> None:
         def claim(now: float) -> bool:
-            keeper.thread = keeper.thread or threading.get_ident()
+            # It can get here before its starter goes on, and must not start another.
+            keeper.thread, keeper.started = keeper.thread or threading.get_ident(), True
             return keeper.thread == threading.get_ident()
 
         try:
