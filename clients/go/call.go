@@ -76,6 +76,7 @@ type call struct {
 	cleanup  bool          // goes on while the client closes
 	waitEnds time.Duration // on the monotonic clock, if its write has a wait
 	waited   bool
+	strayed  bool              // its waiter may have gone unawaited for long enough to be withdrawn
 	onRetry  func(cause error) // if set, is told why each attempt that is repeated failed
 	reduced  bool              // a reply said that its reservation has given a part back
 	undoing  bool              // a release or withdrawal of its reservation may have been sent

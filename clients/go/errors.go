@@ -81,6 +81,7 @@ type RefusedError struct {
 	Pool string
 
 	promised uint64 // for reservation_in_use: the last slot of the other user's time
+	strayed  bool   // for wait_withdrawn: the sidecar may have lost touch with the caller
 	cause    error
 }
 
@@ -251,7 +252,7 @@ func (k *call) errorOf(o *op, cause error) error {
 	case o.code.IsFailure():
 		return nothingHappened(k.failure(o))
 	}
-	e := &RefusedError{Code: o.verdict.String(), Result: k.result(o, nil)}
+	e := &RefusedError{Code: o.verdict.String(), Result: k.result(o, nil), strayed: k.strayed}
 	e.Resource, e.Pool = k.subject(o)
 	e.State = impliedState[o.verdict]
 	if v := k.obstacle(o); v.ID != 0 {

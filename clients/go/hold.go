@@ -252,8 +252,9 @@ func (h *Hold) end(letGo bool) (release bool, lost error) {
 
 // Release stops the renewals and frees the resources. It takes no context
 // because it must work after a cancellation; the client's time-out bounds it.
-// If the hold was lost, it returns that error, and still frees an evicted one. Later calls send nothing. It never
-// frees a reservation that has been confirmed, by whatever means.
+// If the hold was lost, even since its last renewal, it returns that error, and
+// still frees an evicted one. Later calls send nothing. It never frees a
+// reservation that has been confirmed, by whatever means.
 func (h *Hold) Release() error {
 	h.ending.Lock()
 	defer h.ending.Unlock()
@@ -264,10 +265,28 @@ func (h *Hold) Release() error {
 	if release {
 		err = h.send(context.Background(), wire.Relinquish, nil)
 	}
+	if lost == nil && err != nil {
+		lost = h.lossShownBy(err)
+	}
 	if lost != nil {
 		return lost
 	}
 	return err
+}
+
+// lossShownBy learns from a failed release of a loss that no renewal had met yet.
+func (h *Hold) lossShownBy(err error) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	e, refused := errors.AsType[*RefusedError](err)
+	maybeConfirmed := refused && e.Code == wire.InvalidState.String() && (e.State == "" || e.State == Confirmed)
+	// Later, the reservation may just as well have run out after the work had ended.
+	taken := errors.Is(err, errNotOurs) && !maybeConfirmed && h.now() < h.until
+	if taken || errors.Is(err, ErrStoreChanged) {
+		h.err = fmt.Errorf("%w: %w", ErrHoldLost, asUnanswered(err))
+		close(h.lost)
+	}
+	return h.err
 }
 
 var errHoldOver = &failure{wire.InvalidState, "the hold has been released or confirmed; to give back part of a sale, use Client.ReleasePart"}

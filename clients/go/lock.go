@@ -12,7 +12,11 @@ import (
 	"github.com/allocdb/allocdb/wire"
 )
 
-const defaultLockTTL = 30 * time.Second
+const (
+	defaultLockTTL = 30 * time.Second
+	// maxLapses ends a Lock whose TTL is too short for any grant to arrive in.
+	maxLapses = 3
+)
 
 // LockOption is a setting of one [Client.Lock].
 type LockOption struct {
@@ -68,13 +72,36 @@ func (c *Client) Lock(ctx context.Context, name string, opts ...LockOption) (*Ho
 	}
 	// The sidecar bounds one wait, so a longer one takes several requests.
 	longest := between(0, uint64(w.MaxWait), w)
-	for ends := monotonic() + wait; ; {
+	for ends, lapses := monotonic()+wait, 0; ; {
 		req.Wait = min(wait, longest)
 		h, err := c.holdBy(ctx, wire.Lock, &req, nil, bootTime)
-		if wait = ends - monotonic(); wait <= 0 || req.Wait < longest || !errors.Is(err, ErrWaitTimeout) {
+		if wait = ends - monotonic(); err == nil || wait <= 0 || ctx.Err() != nil {
 			return h, err
 		}
+		switch {
+		case errors.Is(err, ErrWaitTimeout), lostPlace(err):
+		case lapsed(err) && lapses < maxLapses:
+			lapses++
+		default:
+			return nil, err
+		}
 	}
+}
+
+// lostPlace tells a waiter that the sidecar lost touch with from one that was withdrawn on purpose.
+func lostPlace(err error) bool {
+	e, ok := errors.AsType[*RefusedError](err)
+	return ok && e.Code == wire.WaitWithdrawn.String() && e.strayed
+}
+
+var errRanOut = refusals(wire.ReservationExpired, wire.ReservationRetired)
+
+// lapsed reports that a request came to its end unseen, as while the process was frozen.
+func lapsed(err error) bool {
+	if e, ok := errors.AsType[*OutcomeUnknownError](err); ok {
+		return e.Code == wire.RetryWindowPassed.String()
+	}
+	return errors.Is(err, errRanOut)
 }
 
 var processName = sync.OnceValue(func() string {

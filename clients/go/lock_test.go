@@ -117,3 +117,85 @@ func TestLockIsKeptAndWaitedForAcrossARestart(t *testing.T) {
 	check(t, h.Release())
 	r.wantGone("name")
 }
+
+func TestReleaseReportsALossThatNoRenewalHasMet(t *testing.T) {
+	t.Parallel()
+	r, ctx := newRig(t), t.Context()
+	released, confirmed, forgotten := r.lock("x", LockTTL(time.Hour)), r.lock("y", LockTTL(time.Hour)), r.lock("z", LockTTL(time.Hour))
+	check(t, r.direct.Release(ctx, released.ID, released.Holder))
+	wantError(t, released.Release(), ErrHoldLost, ErrRefused)
+	wantError(t, released.Err(), ErrHoldLost)
+	receive(t, released.Lost())
+
+	check(t, r.direct.Confirm(ctx, confirmed.ID, confirmed.Holder))
+	wantError(t, confirmed.Release(), ErrRefused)
+	check(t, confirmed.Err())
+
+	r.proxy.target.Store(&newRig(t).Socket)
+	r.proxy.once(wire.Relinquish, false, cut)
+	wantError(t, forgotten.Release(), ErrHoldLost, ErrStoreChanged)
+}
+
+func TestLockAsksAgainOnlyIfItsWaitWasWithdrawnInItsAbsence(t *testing.T) {
+	t.Parallel()
+	r, ctx := newRig(t), t.Context()
+	withdraw := func() {
+		r.awaitWaiters("name", 1)
+		for v, err := range r.direct.ListReservations(ctx, Filter{State: Waiting}) {
+			check(t, err)
+			check(t, r.direct.Release(ctx, v.ID, v.Holder))
+		}
+	}
+	first := r.lock("name", LockTTL(time.Hour))
+	links := make(chan *link, 1)
+	r.proxy.once(wire.Await, false, func(l *link, _ *frame) bool { links <- l; return true })
+	next := start(t, func() (*Hold, error) { return r.db.Lock(ctx, "name") })
+	away := receive(t, links)
+	withdraw()
+	away.cut()
+	r.awaitWaiters("name", 1)
+	check(t, first.Release())
+	second, err := next()
+	check(t, err)
+
+	// On a machine that stalls, a prompt await can look like an absence.
+	ended := make(chan error, 1)
+	go func() { ended <- errOf(r.db.Lock(ctx, "name")) }()
+	eventually(t, "the wait has ended", func() bool {
+		if r.resource("name").Waiters == 1 {
+			withdraw()
+		}
+		return len(ended) > 0
+	})
+	_ = wantRefusal(t, <-ended, "wait_withdrawn", "")
+	check(t, second.Release())
+}
+
+func TestLockAsksAgainIfItsGrantRanOutUnseen(t *testing.T) {
+	t.Parallel()
+	for _, history := range []string{"10m", "10ms"} {
+		r := newRig(t, "--history-window", history)
+		first := r.lock("name")
+		var late func()
+		granted := r.proxy.once(wire.Await, true, func(l *link, f *frame) bool {
+			late = func() { _, _ = l.client.Write(f.raw) }
+			return true
+		})
+		next := start(t, func() (*Hold, error) { return r.db.Lock(t.Context(), "name", LockTTL(time.Second)) })
+		r.awaitWaiters("name", 1)
+		check(t, first.Release())
+		receive(t, granted)
+		eventually(t, "the grant has run out", func() bool {
+			for v, err := range r.direct.ListReservations(t.Context(), Filter{}) {
+				if check(t, err); v.State == Reserved || history == "10ms" {
+					return false
+				}
+			}
+			return true
+		})
+		late()
+		h, err := next()
+		check(t, err)
+		_ = h.Release() // so short a TTL may not survive a stall
+	}
+}

@@ -14,6 +14,8 @@ const (
 	cancelGrace = 500 * time.Millisecond
 	// hangUpInterval spaces hang-ups, since each makes the other calls send again.
 	hangUpInterval = time.Second
+	// absence is how long after its request an await may be too late to keep the place.
+	absence = time.Second
 )
 
 // perform takes the call's one write to its end, through a wait if it has one.
@@ -47,7 +49,10 @@ func (c *Client) await(ctx context.Context, k *call) error {
 	defer q.free()
 	k.waited = true
 	q.addQuery(&wire.Query{Kind: wire.Await, ID: o.reservation})
+	q.onRetry = func(error) { k.strayed = true }
+	late := monotonic()-(k.waitEnds-min(o.wait, forever)) > absence
 	err := c.run(ctx, q, q.ops)
+	k.strayed = k.strayed || late || q.epoch != k.epoch
 	if q.welcome != nil {
 		k.welcome, k.epoch = q.welcome, q.epoch
 	}
