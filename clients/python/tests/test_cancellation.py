@@ -119,7 +119,7 @@ def test_interrupt_at_every_point_of_a_hold(sidecar, admin, method):
             if not interrupted(point, work):
                 break
         eventually(lambda: not keepers())
-    assert point > 100
+    assert (point > 100, allocdb._lock._inside) == (True, {})
     assert {r.state for r in admin.list_reservations()} == {"released"}
 
 

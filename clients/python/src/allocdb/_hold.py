@@ -70,7 +70,6 @@ class _Hold(Generic[L]):
         self._entries = itertools.count()
         self._calls: list[Call[Any]] = []
         self._lease: Lease | None = None
-        self._seat: _lock.Seat | None = None
 
     def _held(self) -> Lease:
         if self._lease is None:
@@ -150,7 +149,6 @@ class _Hold(Generic[L]):
                     raise
                 self._calls.clear()
                 self._lease = None
-        self._seat = seat
         seat.take(self._held())
 
     def _steps(self, request: Command[Reservation]) -> Iterator[_entry.Step]:
@@ -198,13 +196,8 @@ class _Hold(Generic[L]):
     def _end(self) -> Call[Any] | None:
         """Start the release, and return it. A forked child leaves its parent's hold alone."""
         lease = self._held()
-        self._leave_seat()
         self._link.change(self._link.session.end, lease)
         return lease.release if self._link.pid == os.getpid() else None
-
-    def _leave_seat(self) -> None:
-        if self._seat is not None:
-            self._seat.leave()
 
     def _partial_release(self, only: Parts, key: str | None) -> Call[Reservation]:
         call = self._held().partial_release(only, key)
@@ -240,7 +233,8 @@ class _Hold(Generic[L]):
         lease.take_release(clock())
         # A confirm that succeeds shows that nobody else came in, however late its reply was.
         if self._raise_if_lost and self.lost and not (raising or self._is_confirmed):
-            what = f"lock {self._request.subject!r}" if self._seat else "hold"
+            request = self._request
+            what = f"lock {request.subject!r}" if request.kind == wire.LOCK else "hold"
             message = f"the {what} of reservation {self.id} was lost: {self.lost_reason}"
             raise HoldLost(message, lease.cause.code if lease.cause else None) from lease.cause
         if lease.loss is not None:
@@ -277,7 +271,6 @@ class Hold(_Hold[ThreadedLink]):
     def __exit__(self, *exception: object) -> None:
         lease = self._held()
         try:
-            self._leave_seat()
             self._link.end(lease)
         except BaseException:
             self._end()

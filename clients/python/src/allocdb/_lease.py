@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from . import _commands, _explain
@@ -41,6 +42,8 @@ class Lease:
         self.cause: Error | None = None
         """The error that led to the loss, if one did."""
         self.ended = False
+        self.on_end: Callable[[], None] | None = None
+        """Called however its block ends, perhaps more than once."""
         self.let_go = False
         """It must not be released: it is confirmed, or someone else's."""
         self.renewal: Call[Any] | None = None

@@ -143,10 +143,12 @@ class Seat:
                 )
 
     def take(self, lease: Lease) -> None:
+        lease.on_end = self.leave
         inside = _Inside(weakref.ref(lease), self._task, _probe.set(None))
         _inside.setdefault(self._key, {})[self] = inside
 
     def leave(self) -> None:
-        others = _inside.get(self._key)
-        if others is not None and others.pop(self, None) is not None and not others:
+        others = _inside.get(self._key, {})
+        others.pop(self, None)
+        if not others:
             _inside.pop(self._key, None)

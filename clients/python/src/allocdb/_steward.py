@@ -181,6 +181,8 @@ class Steward(Session):
         """Stop renewing a hold and release it. A lost one may still be this holder's, too."""
         lease.check(now)
         lease.ended = True
+        if lease.on_end is not None:
+            lease.on_end()
         if lease.request.kind == wire.LOCK and not self.closed:
             self.linger_until = now + _LINGER
             self.timer = min(self.timer, self.linger_until)
