@@ -18,6 +18,8 @@ const (
 	readsInFlight = 8    // times less
 	workOfStatus  = 8000 // which a poller does
 	ordinaryNames = 16   // in one command
+	// However light its reads are, a connection has no more than this in flight while others are asking.
+	mostReads = 256
 
 	// A timer may be a millisecond late, so this much rest can be put off, or taken ahead.
 	shortestRest = time.Millisecond
@@ -41,6 +43,7 @@ func (c *crowd) note(s *share, now time.Duration) {
 		}
 	}
 	c.lastAt.Store(int64(now))
+	s.crowded = c.surrounds(s, now)
 }
 
 func (c *crowd) surrounds(s *share, now time.Duration) bool {
@@ -52,8 +55,9 @@ func (c *crowd) surrounds(s *share, now time.Duration) bool {
 
 // share is a connection's account of its work.
 type share struct {
-	paidAt time.Duration // when it will have rested for all of it
-	cost   uint32        // of a write, against replyBudget
+	paidAt  time.Duration // when it will have rested for all of it
+	cost    uint32        // of a write, against replyBudget
+	crowded bool          // as of its last request
 }
 
 // charge takes the work that has been done, and that to be expected of each
@@ -73,10 +77,10 @@ func (s *share) charge(c *crowd, now time.Duration, done, each int64) time.Durat
 
 // costOf is the least that a request is charged against replyBudget.
 func (s *share) costOf(kind wire.Kind) uint32 {
-	if kind.IsWrite() {
+	if kind.IsWrite() || !s.crowded {
 		return s.cost
 	}
-	return min(s.cost*readsInFlight, replyBudget)
+	return min(max(s.cost*readsInFlight, replyBudget/mostReads), replyBudget)
 }
 
 // workOfChecking is a poller's work on a command's names, which it sorts, beyond the ordinary.

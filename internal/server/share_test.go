@@ -43,11 +43,24 @@ func TestARestAndTheWorkInFlightAreBounded(t *testing.T) {
 	var c crowd
 	var heavy, other share
 	c.note(&other, 0)
+	c.note(&heavy, 0)
 	if rest := heavy.charge(&c, 0, 1<<40, 1<<40); rest != longestRest || heavy.cost != replyBudget {
 		t.Errorf("a huge request led to a rest of %v, and a cost of %d", rest, heavy.cost)
 	}
 	if heavy.charge(&c, 0, 0, workInFlight/8); heavy.costOf(wire.Transfer) != replyBudget/8 || heavy.costOf(wire.ListPools) != replyBudget {
 		t.Errorf("an eighth of the work in flight costs %d in a write, and %d in a read", heavy.costOf(wire.Transfer), heavy.costOf(wire.ListPools))
+	}
+}
+
+func TestLightReadsInFlightAreLimitedOnlyWhileOthersAsk(t *testing.T) {
+	var c crowd
+	var reader, other share
+	c.note(&other, 0)
+	if c.note(&reader, 0); reader.costOf(wire.GetResource) != replyBudget/256 || reader.costOf(wire.Transfer) != 0 {
+		t.Errorf("beside another, a read costs %d and a write %d", reader.costOf(wire.GetResource), reader.costOf(wire.Transfer))
+	}
+	if c.note(&reader, company); reader.costOf(wire.GetResource) != 0 {
+		t.Errorf("once alone, a read costs %d", reader.costOf(wire.GetResource))
 	}
 }
 
