@@ -83,13 +83,14 @@ func (s *share) costOf(kind wire.Kind) uint32 {
 	return min(max(s.cost*readsInFlight, replyBudget/mostReads), replyBudget)
 }
 
-// workOfChecking is a poller's work on a command's names, which it sorts, beyond the ordinary.
+// workOfChecking is the work beyond the ordinary of checking a command's names.
+// A poller sorts them, and so does each follower in a cluster.
 func workOfChecking(c *wire.Command) int64 {
 	size := len(c.Names) + len(c.Claims)
 	if size == 0 || c.Count <= ordinaryNames {
 		return 0
 	}
-	return int64(2*int(c.Count)*bits.Len16(c.Count) + size/8)
+	return int64(4*int(c.Count)*bits.Len16(c.Count) + size/4)
 }
 
 // account charges the connection for the executor's work, and for so much of a poller's.
