@@ -163,11 +163,12 @@ func TestNoAllocationFromSocketToSocket(t *testing.T) {
 
 	// Buffers grow at first, and a new segment or thread allocates now and then.
 	// An allocation for each command, read or batch would spoil every round.
+	// So would the look at the data folder, every 500 ms, if a busy machine made a round that long.
 	var counts []uint64
 	var before, after runtime.MemStats
 	for range 40 {
 		runtime.ReadMemStats(&before)
-		for range 10 {
+		for i, began := 0, time.Now(); i == 0 || i < 10 && time.Since(began) < 250*time.Millisecond; i++ {
 			cycle()
 		}
 		runtime.ReadMemStats(&after)
@@ -176,5 +177,5 @@ func TestNoAllocationFromSocketToSocket(t *testing.T) {
 		}
 		counts = append(counts, after.Mallocs-before.Mallocs)
 	}
-	t.Fatalf("every round of 3,220 requests allocated: %v", counts)
+	t.Fatalf("every round of up to 3,220 requests allocated: %v", counts)
 }
