@@ -74,8 +74,9 @@ func TestSidecarThatLostItsPathIsNotReadyAndLeavesWhatIsThere(t *testing.T) {
 	for cause, take := range map[string]func(t *testing.T, path string){
 		"in use by another process": func(t *testing.T, path string) {
 			other := sidecartest.New(t)
-			other.Socket = path
 			other.Start()
+			// A second name, since a sidecar whose socket is moved makes another and closes that one.
+			must(t, os.Link(other.Socket, path))
 		},
 		"is not a socket": func(t *testing.T, path string) { must(t, os.WriteFile(path, nil, 0o600)) },
 	} {
