@@ -131,6 +131,7 @@ func (e *Executor) assemble(found *folder.Recovery, newJournal func(*growth) (*j
 	}
 
 	s.journal, s.writes, s.local, s.stats, s.opened = e.journal, e.writes, cfg.Clock, e.stats, func(uint64) { p.parker.Wake() }
+	s.pipe = pipe
 	s.mailbox = mailbox{wake: s.parker.Wake, done: c.parker.Wake}
 	s.seize() // until Run, and again after it
 

@@ -31,6 +31,9 @@ const (
 	preamble = choreClock - 1
 )
 
+// A caller of Commit waits this long for room in the pipe, and then goes back to its connections.
+const roomPatience = time.Millisecond
+
 // opening is what a term logs before any client's write.
 type opening struct {
 	chores chore
@@ -57,6 +60,7 @@ func (p *proposals) ask(c chore) {
 // stages, and a caller of Commit for clients.
 type sequencer struct {
 	journal journal.Journal[origin]
+	pipe    *journal.Pipe[origin]
 	writes  *ring.Ring[origin]
 	local   clock.Clock
 	stats   *stats
@@ -105,17 +109,28 @@ func (s *sequencer) isOpen() bool {
 	return false
 }
 
-// run steps until there is no work, unless another goroutine is doing that. It reports none left.
+// run is the step of its own goroutine. It reports no work left.
 func (s *sequencer) run() bool {
-	for s.wanted.Store(true); s.wanted.Load() && s.taken.CompareAndSwap(false, true); s.taken.Store(false) {
-		s.wanted.Store(false)
-		for s.step() {
-		}
-	}
+	s.play(nil)
 	return false
 }
 
-// seize keeps every caller of run out, once the one that is inside has left.
+// play steps until there is no work, unless another goroutine is doing that.
+func (s *sequencer) play(gather func()) (played bool) {
+	for s.wanted.Store(true); s.wanted.Load() && s.taken.CompareAndSwap(false, true); s.taken.Store(false) {
+		played = true
+		s.wanted.Store(false)
+		for s.step() {
+			if gather != nil {
+				s.pipe.AwaitRoom(roomPatience)
+				gather()
+			}
+		}
+	}
+	return played
+}
+
+// seize keeps every caller of play out, once the one that is inside has left.
 func (s *sequencer) seize() {
 	for !s.taken.CompareAndSwap(false, true) {
 		time.Sleep(time.Millisecond)

@@ -11,10 +11,13 @@ import (
 
 // Pollers is the number of goroutines that read the connections. One that has
 // read requests goes on to commit or send them, which spares a hand-over between
-// threads. Only one can be doing that, so the other is always there to read.
+// threads. Only one can be doing that, so the other is there to read meanwhile.
 const Pollers = 2
 
-const eventsAtOnce = 128
+const (
+	eventsAtOnce = 128
+	restMillis   = 1
+)
 
 // An Event is the kernel's news of a descriptor. It is not repeated.
 type Event struct {
@@ -36,8 +39,10 @@ type Polled struct {
 // saves a read that finds nothing after every request, and a needless wake-up
 // whenever a client takes a reply.
 type Poller struct {
+	owner   Owner
 	kernel  kernelQueue
 	bell    [2]int // a pipe, rung for the revisits and for stopping
+	resting atomic.Bool
 	stopped atomic.Bool
 	running sync.WaitGroup
 
@@ -47,9 +52,19 @@ type Poller struct {
 	rings    [16]byte
 }
 
-// StartPoller starts polling. After each round of turns that leaves work, it calls finish.
-func StartPoller(finish func(Work)) (_ *Poller, err error) {
-	p := new(Poller)
+// Owner does the work that turns leave. Any poller may call it.
+type Owner struct {
+	// Start follows each round of turns that leaves work, and never blocks. It may be nil.
+	Start func(Work)
+	// Finish comes next. It may call gather for a further round, of the connections
+	// that are ready now; that work is then its own to finish. If it reports that
+	// it has left everything to someone who gathers, this poller may rest.
+	Finish func(work Work, gather func()) (mayRest bool)
+}
+
+// StartPoller starts polling.
+func StartPoller(owner Owner) (_ *Poller, err error) {
+	p := &Poller{owner: owner}
 	if p.kernel, err = newKernelQueue(); err != nil {
 		return nil, fmt.Errorf("making an event queue: %w", err)
 	}
@@ -62,7 +77,7 @@ func StartPoller(finish func(Work)) (_ *Poller, err error) {
 		return nil, fmt.Errorf("watching a pipe: %w", err)
 	}
 	for range Pollers {
-		p.running.Go(func() { p.loop(finish) })
+		p.running.Go(p.loop)
 	}
 	return p, nil
 }
@@ -114,20 +129,35 @@ type turn struct {
 	Event
 }
 
-func (p *Poller) loop(finish func(Work)) {
+func (p *Poller) loop() {
 	defer p.ring() // the next poller must hear of the stop too
 	var buffer kernelEvents
 	events, turns := make([]Event, 0, eventsAtOnce), make([]turn, 0, eventsAtOnce)
-	for !p.stopped.Load() {
-		events = p.kernel.wait(&buffer, events[:0])
+	round := func(wait bool) (work Work) {
+		events = p.kernel.poll(&buffer, events[:0], wait)
 		turns = p.turnsFor(events, turns[:0])
-		var work Work
 		for _, t := range turns {
 			work |= t.conn.Turn(t.Event)
 		}
-		if clear(turns); work != 0 {
-			finish(work)
+		if clear(turns); work != 0 && p.owner.Start != nil {
+			p.owner.Start(work)
 		}
+		return work
+	}
+	gather := func() { round(false) }
+	for !p.stopped.Load() {
+		if work := round(true); work != 0 && p.owner.Finish(work, gather) {
+			p.rest()
+		}
+	}
+}
+
+// rest keeps one poller out of the kernel's queue for a moment. There every request
+// would wake it, which costs more than reading the request does.
+func (p *Poller) rest() {
+	if p.resting.CompareAndSwap(false, true) {
+		_, _ = unix.Poll(nil, restMillis) // Go's timers would take two more threads
+		p.resting.Store(false)
 	}
 }
 

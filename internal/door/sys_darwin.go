@@ -30,8 +30,12 @@ func (q kernelQueue) watchWritable(fd int, on bool) error {
 	return q.control(fd, unix.EVFILT_WRITE, unix.EV_DELETE)
 }
 
-func (q kernelQueue) wait(buffer *kernelEvents, events []Event) []Event {
-	n, err := unix.Kevent(int(q), nil, buffer[:], nil)
+func (q kernelQueue) poll(buffer *kernelEvents, events []Event, wait bool) []Event {
+	timeout := &unix.Timespec{}
+	if wait {
+		timeout = nil
+	}
+	n, err := unix.Kevent(int(q), nil, buffer[:], timeout)
 	if err != nil && err != unix.EINTR {
 		panic("door: kevent: " + err.Error())
 	}

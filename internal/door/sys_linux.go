@@ -31,8 +31,12 @@ func (q kernelQueue) watchWritable(fd int, on bool) error {
 	return q.control(unix.EPOLL_CTL_MOD, fd, 0)
 }
 
-func (q kernelQueue) wait(buffer *kernelEvents, events []Event) []Event {
-	n, err := unix.EpollWait(int(q), buffer[:], -1)
+func (q kernelQueue) poll(buffer *kernelEvents, events []Event, wait bool) []Event {
+	timeout := 0
+	if wait {
+		timeout = -1
+	}
+	n, err := unix.EpollWait(int(q), buffer[:], timeout)
 	if err != nil && err != unix.EINTR {
 		panic("door: epoll_wait: " + err.Error())
 	}

@@ -72,7 +72,7 @@ func Start(listener *door.Listener, cfg Config) (_ *Gateway, err error) {
 	g := &Gateway{cfg: cfg, began: clock.LastBeat(link.TickEvery), listener: listener, door: door.New(door.Config{
 		MaxConnections: cfg.MaxConnections, AllowUIDs: cfg.AllowUIDs, AdminUIDs: cfg.AdminUIDs, Logger: cfg.Logger,
 	})}
-	if g.poller, err = door.StartPoller(g.send); err != nil {
+	if g.poller, err = door.StartPoller(door.Owner{Finish: g.send}); err != nil {
 		_ = listener.Close()
 		return nil, err
 	}
@@ -110,7 +110,7 @@ func (g *Gateway) tick() {
 
 // send ends a poller's round with one write for all of its turns. The poller makes
 // it itself, to spare a hand-over, unless the other one is at it: a write can block.
-func (g *Gateway) send(door.Work) {
+func (g *Gateway) send(door.Work, func()) (mayRest bool) {
 	g.mu.Lock()
 	pump := g.unsent
 	g.unsent = nil
@@ -123,6 +123,7 @@ func (g *Gateway) send(door.Work) {
 	default:
 		pump.Wake()
 	}
+	return false
 }
 
 // Addresses are those of the members as far as it knows, and of its peers.

@@ -165,7 +165,8 @@ func (r *Relay) step(turns *[]*stream) bool {
 		work |= s.turn()
 	}
 	if clear(*turns); r.bell != nil {
-		r.server.finish(work)
+		r.server.wakeQueries(work)
+		r.server.commit(work, nil)
 	}
 	return changed || len(*turns) > 0
 }

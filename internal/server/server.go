@@ -46,7 +46,12 @@ type Server struct {
 	exec     atomic.Pointer[executor.Executor]
 	crowd    crowd
 	stepped  bool // no connection rests, since that takes a real timer
+
+	readersUntil atomic.Int64 // by the executor's Uptime
 }
+
+// For this long after a read no poller rests, so that the next is seen at once.
+const readersStay = 100 * time.Millisecond
 
 // The work that a turn can leave.
 const (
@@ -63,7 +68,7 @@ func newServer(cfg Config) *Server {
 // Start takes the listener over, and starts accepting connections.
 func Start(listener *door.Listener, cfg Config) (_ *Server, err error) {
 	s := newServer(cfg)
-	if s.poller, err = door.StartPoller(s.finish); err != nil {
+	if s.poller, err = door.StartPoller(door.Owner{Start: s.wakeQueries, Finish: s.commit}); err != nil {
 		_ = listener.Close()
 		return nil, err
 	}
@@ -77,13 +82,20 @@ func Start(listener *door.Listener, cfg Config) (_ *Server, err error) {
 	return s, nil
 }
 
-func (s *Server) finish(work door.Work) {
+func (s *Server) wakeQueries(work door.Work) {
 	if work&asked != 0 {
-		s.exec.Load().WakeQueries()
+		e := s.exec.Load()
+		e.WakeQueries()
+		s.readersUntil.Store(int64(e.Uptime() + readersStay))
 	}
-	if work&wrote != 0 {
-		s.exec.Load().Commit()
+}
+
+func (s *Server) commit(work door.Work, gather func()) (mayRest bool) {
+	if work&wrote == 0 {
+		return false
 	}
+	e := s.exec.Load()
+	return !e.Commit(gather) && int64(e.Uptime()) > s.readersUntil.Load()
 }
 
 // Ready starts serving e.

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/allocdb/allocdb/executor/internal/park"
 	"github.com/allocdb/allocdb/executor/internal/replica"
 	"github.com/allocdb/allocdb/log"
 	"github.com/allocdb/allocdb/wire"
@@ -32,14 +33,16 @@ const Depth = 3
 type Pipe[O any] struct {
 	slots      [Depth]Batch[O]
 	wake       func() // the applier
+	producer   *park.Thread
 	_          [64]byte
 	sent, done atomic.Uint64
+	awaited    atomic.Bool
 	_          [64]byte
 }
 
 // NewPipe returns a pipe for batches of at most so many bytes and commands.
 func NewPipe[O any](payload, commands int, wakeApplier func()) *Pipe[O] {
-	p := &Pipe[O]{wake: wakeApplier}
+	p := &Pipe[O]{wake: wakeApplier, producer: park.NewThread()}
 	for i := range p.slots {
 		p.slots[i].Frame.Payload = make([]byte, 0, payload)
 		p.slots[i].Origins = make([]O, 0, commands)
@@ -49,11 +52,10 @@ func NewPipe[O any](payload, commands int, wakeApplier func()) *Pipe[O] {
 
 // Claim returns an empty batch for Send, or nil while the applier is behind.
 func (p *Pipe[O]) Claim() *Batch[O] {
-	sent := p.sent.Load()
-	if sent-p.done.Load() == Depth {
+	if p.full() {
 		return nil
 	}
-	b := &p.slots[sent%Depth]
+	b := &p.slots[p.sent.Load()%Depth]
 	*b = Batch[O]{Frame: log.Frame{Payload: b.Frame.Payload[:0]}, Origins: b.Origins[:0]}
 	return b
 }
@@ -73,8 +75,26 @@ func (p *Pipe[O]) Next() *Batch[O] {
 	return &p.slots[done%Depth]
 }
 
-// Finish frees the oldest batch, and reports whether the producer may be waiting for that.
+func (p *Pipe[O]) full() bool { return p.sent.Load()-p.done.Load() == Depth }
+
+// AwaitRoom holds the producer up while the pipe is full, for at most the time-out.
+func (p *Pipe[O]) AwaitRoom(timeout time.Duration) {
+	if !p.full() {
+		return
+	}
+	p.awaited.Store(true)
+	for began := time.Now(); p.full() && time.Since(began) < timeout; {
+		p.producer.Park(timeout - time.Since(began))
+	}
+	p.awaited.Store(false)
+}
+
+// Finish frees the oldest batch, and reports whether a producer may have left for want of it.
 func (p *Pipe[O]) Finish() bool {
 	done := p.done.Add(1)
+	if p.awaited.Load() {
+		p.producer.Wake()
+		return false
+	}
 	return p.sent.Load()-done >= Depth-1
 }
