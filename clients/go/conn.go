@@ -40,6 +40,7 @@ type conn struct {
 	freshFor  time.Duration
 	wake      chan struct{} // to the writer
 	writeNow  func(fd uintptr) bool
+	reader    reader
 
 	err     error
 	slot    uint64 // the latest seen
@@ -67,6 +68,7 @@ func newConn(c *Client, nc *net.UnixConn, raw syscall.RawConn, w *wire.Welcome, 
 		maxBody: int(min(w.MaxCommandBytes, wire.MaxBody)), freshFor: between(0, uint64(w.RetryWindow), w) / 4,
 	}
 	cn.staleAt, cn.writeNow, cn.sweeping = monotonic()+cn.freshFor, cn.writeOnce, true
+	cn.reader = reader{in: make([]byte, 0, readBufferSize), drain: cn.drain, call: make(chan struct{}, 1)}
 	cn.sweeper = time.AfterFunc(sweepInterval, cn.sweep)
 	c.workers.Go(cn.readLoop)
 	c.workers.Go(cn.writeLoop)
@@ -221,7 +223,9 @@ func (cn *conn) detach(k *call, err error) {
 func (cn *conn) interrupt(err error, which func(*call) bool) {
 	for i := range cn.lanes {
 		if k := cn.lanes[i].call; k != nil && which(k) {
-			cn.detach(k, err)
+			if cn.detach(k, err); k == cn.reader.caller {
+				cn.dismiss()
+			}
 		}
 	}
 }
@@ -234,9 +238,11 @@ func (cn *conn) fail(err error) {
 	cn.err, cn.c.conn = err, nil
 	cn.interrupt(err, func(*call) bool { return true })
 	cn.sweeper.Stop()
+	cn.reader.stopWatching()
 	close(cn.wake)
+	close(cn.reader.call)
 	// Close would wait for the reader, which may be waiting for our lock. This
-	// wakes it instead, and it closes the socket.
+	// wakes it instead, and the connection's goroutine closes the socket.
 	_ = cn.nc.SetDeadline(time.Unix(1, 0))
 }
 
@@ -256,6 +262,7 @@ func (cn *conn) sweep() {
 	if cn.sweeping = false; cn.err != nil {
 		return
 	}
+	cn.listen() // for the end of a connection that has gone idle
 	now := monotonic()
 	cn.interrupt(errTimedOut, func(k *call) bool { return k.deadline != 0 && k.deadline <= now })
 	if cn.owed > 0 {

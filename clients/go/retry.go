@@ -35,12 +35,10 @@ func (c *Client) closed(k *call) <-chan struct{} {
 }
 
 func (c *Client) closedTo(k *call) error {
-	select {
-	case <-c.closed(k):
+	if isClosed(c.closed(k)) {
 		return ErrClosed
-	default:
-		return nil
 	}
+	return nil
 }
 
 // pause waits for d or for ready, and fails if the call ends first.
@@ -159,7 +157,7 @@ func (c *Client) exchange(ctx context.Context, k *call, window []op) error {
 	}
 
 	c.mu.Unlock()
-	if cancelled := ctx.Done(); cancelled == nil {
+	if cancelled := ctx.Done(); cn.readFor(ctx, cancelled, k) || cancelled == nil {
 		<-k.done
 	} else {
 		select {
