@@ -28,9 +28,10 @@ type theme struct {
 	counts    []uint16    // of resources in a request
 	queues    bool        // nearly every request waits, and for long
 	claims    bool        // resources have capacities
+	amounts   bool        // and most claims are for units
 }
 
-var themes = []theme{everything, claiming, claiming, claiming, queueing, queueing, sharing, crowding, crowding, crowding, locking}
+var themes = []theme{everything, claiming, claiming, claiming, queueing, queueing, sharing, crowding, crowding, selling, locking}
 
 var (
 	everything = theme{resources: len(resourceNames), counts: []uint16{1, 1, 1, 1, 2, 2, 2, 3, 5}, kinds: weigh([]int{
@@ -53,6 +54,9 @@ var (
 	crowding = theme{resources: 5, counts: []uint16{1, 1, 1, 2, 2, 3}, queues: true, claims: true, kinds: weigh([]int{
 		wire.Create: 1, wire.Reserve: 2, wire.ReserveAny: 3, wire.ReserveClaims: 24, wire.Lock: 1, wire.Confirm: 6, wire.Release: 16,
 		wire.ReleasePart: 6, wire.Resize: 4, wire.Drain: 1, wire.Undrain: 4, wire.Delete: 1, wire.Withdraw: 2, wire.Revoke: 1, wire.Reclaim: 1,
+	})}
+	selling = theme{resources: 2, counts: []uint16{1, 1, 1, 2}, claims: true, amounts: true, kinds: weigh([]int{
+		wire.Create: 1, wire.ReserveClaims: 24, wire.Confirm: 3, wire.Release: 12, wire.ReleasePart: 6, wire.Resize: 3, wire.Withdraw: 1, wire.Evict: 1,
 	})}
 	locking = theme{resources: 2, counts: []uint16{1, 2}, claims: true, kinds: weigh([]int{
 		wire.Create: 1, wire.Lock: 20, wire.Reserve: 6, wire.ReserveClaims: 2, wire.Release: 12, wire.ReleasePart: 6, wire.Extend: 6, wire.Enter: 2,

@@ -46,7 +46,11 @@ func (w *witness) drawRequest(c *wire.Command, names []string) {
 			c.Names = wire.AppendName(c.Names, []byte(name))
 			continue
 		}
-		switch n := w.intN(12); {
+		n := w.intN(12)
+		if w.theme.amounts && !w.oneIn(6) {
+			n = 11
+		}
+		switch {
 		case n < 3 && len(pools) > 0:
 			c.Claims, pools = wire.AppendClaim(c.Claims, wire.ClaimAny, pick[uint32](w, 1, 1, 2), pools[0]), pools[1:]
 		case n < 4:
