@@ -53,11 +53,6 @@ func check(calls []call, log []model.Entry) error {
 	if porcupine.CheckOperations(sequential, operations) {
 		return checkExpiries(points, log)
 	}
-	for _, p := range points {
-		if p.wants != p.got() {
-			return fmt.Errorf("%w: at LSN %d, a %v returned %q, not %q", errNotLinearizable, p.lsn, p.call.command.Kind, p.got(), p.wants)
-		}
-	}
 	return fmt.Errorf("%w: a call took effect before one that had returned before it began", errNotLinearizable)
 }
 
@@ -154,8 +149,8 @@ func predict(points []*point, log []model.Entry) error {
 			if p.rank = next; p.runs {
 				answers[p.call], claims = a, claims+1
 				cancelled[e.LSN], locked[e.LSN] = p.call.cancelled, c.Kind == wire.Lock
-			} else {
-				p.wants = expected(m, p.call, answers[p.call])
+			} else if p.wants = expected(m, p.call, answers[p.call]); p.wants != p.got() {
+				return fmt.Errorf("%w: at LSN %d, a %v returned %q, not %q", errNotLinearizable, p.lsn, p.call.command.Kind, p.got(), p.wants)
 			}
 		}
 		upkeep := locked[c.ID] && slices.Contains([]wire.Kind{wire.Enter, wire.Extend, wire.Relinquish}, c.Kind)

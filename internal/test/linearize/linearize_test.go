@@ -121,15 +121,20 @@ func record(t *testing.T) *recording {
 		r.start(t, sidecar.Socket, (*client).turn)
 	}
 	killed := 0
-	for ; killed < *kills || r.lacks(t) != ""; killed++ {
+	for lacking := "enough kills"; lacking != ""; {
 		if killed == *kills+200 {
-			t.Fatalf("%d kills went by without %s", killed, r.lacks(t))
+			t.Fatalf("%d kills went by without %s", killed, lacking)
 		}
 		r.waitForCalls(t, callsInOneLife/2+rand.IntN(callsInOneLife))
 		sidecar.Kill()
 		r.readLog(t, sidecar.Data)
+		// While the sidecar is down, so that the history doesn't grow meanwhile.
+		if killed++; killed >= *kills {
+			lacking = r.lacks(t)
+		}
 		sidecar.Start()
 	}
+	r.waitForCalls(t, clients) // the last start must serve too
 	if r.finish(); r.failed != nil {
 		t.Fatal(r.failed)
 	}

@@ -223,10 +223,11 @@ func (m *Model) reserve(c *wire.Command) Answer {
 		waits = waits || code != wire.OK
 	}
 	v.count = int(v.size())
+	m.largest = max(m.largest, v.count)
 	switch {
 	case len(m.reservations) >= int(l.Reservations):
 		return Answer{Code: wire.ReservationTableFull}
-	case m.countMembers()+uint32(v.count) > l.Members:
+	case (len(m.reservations)+1)*m.largest > int(l.Members) && m.countMembers()+uint32(v.count) > l.Members:
 		return Answer{Code: wire.MemberTableFull}
 	case waits && waiterRows(append(m.waiters(), v)) > l.Waiters:
 		return Answer{Code: wire.WaiterTableFull}

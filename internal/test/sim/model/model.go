@@ -96,6 +96,7 @@ type Model struct {
 	watermark    uint64
 	horizon      uint64
 	quarantine   uint64 // the first slot after it
+	largest      int    // the most resources that a request has had; it spares counting a long history
 
 	mixed      bool // some reservation has been, so that choices count
 	choices    Choices

@@ -110,7 +110,7 @@ var waiting = []mutant{
 		{"executor/await.go", "l.reportCaller(ticket, id)", ""},
 	}},
 	{"caller-withdrawn", "caller ignored", []edit{
-		{"executor/await.go", "if !w.awaited() {", "if true {"},
+		{"executor/await.go", "if !w.awaited() {", "if !w.awaited() || true {"},
 	}},
 }
 
