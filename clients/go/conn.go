@@ -3,7 +3,7 @@ package allocdb
 import (
 	"errors"
 	"fmt"
-	"net"
+	"sync"
 	"syscall"
 	"time"
 
@@ -24,6 +24,9 @@ const (
 	sweepInterval = 50 * time.Millisecond
 )
 
+// longAgo is a deadline that has passed.
+var longAgo = time.Unix(1, 0)
+
 type lane struct {
 	call *call // nil once the call has stopped listening
 	owed int
@@ -32,14 +35,13 @@ type lane struct {
 // conn is one connection. Client.mu guards the fields from err on.
 type conn struct {
 	c         *Client
-	nc        *net.UnixConn
+	socket    *socket
 	raw       syscall.RawConn
 	welcome   *wire.Welcome
 	helloSlot uint64
 	maxBody   int
 	freshFor  time.Duration
 	wake      chan struct{} // to the writer
-	writeNow  func(fd uintptr) bool
 	reader    reader
 
 	err     error
@@ -49,11 +51,10 @@ type conn struct {
 	idle    []int // lanes
 	owed    int   // replies
 
-	out      []byte
-	queued   uint64 // bytes ever put in out
-	offered  uint64 // no fewer than the bytes that reached the socket
-	writing  bool   // the writer has been woken, and will take what is in out
-	writeErr error
+	out     []byte
+	queued  uint64 // bytes ever put in out
+	offered uint64 // no fewer than the bytes that reached the socket
+	writing bool   // the writer has been woken, and will take what is in out
 
 	sweeper  *time.Timer
 	sweeping bool
@@ -62,16 +63,21 @@ type conn struct {
 	silent   int  // sweeps since the last reply, while some were owed
 }
 
-func newConn(c *Client, nc *net.UnixConn, raw syscall.RawConn, w *wire.Welcome, slot uint64) *conn {
+func newConn(c *Client, s *socket, raw syscall.RawConn, w *wire.Welcome, slot uint64) *conn {
 	cn := &conn{
-		c: c, nc: nc, raw: raw, welcome: w, helloSlot: slot, slot: slot, wake: make(chan struct{}, 1),
+		c: c, socket: s, raw: raw, welcome: w, helloSlot: slot, slot: slot, wake: make(chan struct{}, 1),
 		maxBody: int(min(w.MaxCommandBytes, wire.MaxBody)), freshFor: between(0, uint64(w.RetryWindow), w) / 4,
 	}
-	cn.staleAt, cn.writeNow, cn.sweeping = monotonic()+cn.freshFor, cn.writeOnce, true
+	cn.staleAt, cn.sweeping = monotonic()+cn.freshFor, true
 	cn.reader = reader{in: make([]byte, 0, readBufferSize), drain: cn.drain, call: make(chan struct{}, 1)}
 	cn.sweeper = time.AfterFunc(sweepInterval, cn.sweep)
-	c.workers.Go(cn.readLoop)
-	c.workers.Go(cn.writeLoop)
+	c.workers.Go(func() {
+		var writer sync.WaitGroup
+		writer.Go(cn.writeLoop)
+		cn.readLoop()
+		writer.Wait()
+		_ = s.Close()
+	})
 	return cn
 }
 
@@ -243,7 +249,7 @@ func (cn *conn) fail(err error) {
 	close(cn.reader.call)
 	// Close would wait for the reader, which may be waiting for our lock. This
 	// wakes it instead, and the connection's goroutine closes the socket.
-	_ = cn.nc.SetDeadline(time.Unix(1, 0))
+	cn.socket.interrupt()
 }
 
 func (cn *conn) armSweep() {

@@ -221,8 +221,13 @@ func (c *Client) install(nc *net.UnixConn, hello wire.Reply) error {
 	if w.Version < wire.Version || w.Version > wire.LatestVersion {
 		return protocolError(fmt.Errorf("the sidecar chose version %d", w.Version))
 	}
-	raw, err := nc.SyscallConn()
+	s, err := newSocket(nc)
 	if err != nil {
+		return dialFailure(c.path, err)
+	}
+	raw, err := s.SyscallConn()
+	if err != nil {
+		_ = s.Close()
 		return err
 	}
 	if c.store == nil || c.store.id != w.Store {
@@ -232,6 +237,6 @@ func (c *Client) install(nc *net.UnixConn, hello wire.Reply) error {
 		c.store, c.acks = &store{id: w.Store, replaced: make(chan struct{})}, ackQueue{}
 	}
 	c.epoch++
-	c.conn = newConn(c, nc, raw, w, hello.Slot)
+	c.conn = newConn(c, s, raw, w, hello.Slot)
 	return nil
 }

@@ -45,7 +45,6 @@ func (cn *conn) readLoop() {
 		cn.read()
 		cn.c.mu.Unlock()
 	}
-	_ = cn.nc.Close()
 }
 
 // readFor reads until k's attempt ends, or leaves that to another goroutine. done is ctx's.
@@ -99,7 +98,7 @@ func (r *reader) stopWatching() {
 func (cn *conn) dismiss() {
 	if r := &cn.reader; r.caller != nil {
 		r.dismissed = true
-		_ = cn.nc.SetReadDeadline(time.Unix(1, 0))
+		_ = cn.socket.SetReadDeadline(longAgo)
 	}
 }
 
@@ -113,7 +112,7 @@ func (cn *conn) read() {
 	case r.cause != nil:
 		cn.fail(r.cause)
 	case r.dismissed && cn.err == nil:
-		_ = cn.nc.SetReadDeadline(time.Time{})
+		_ = cn.socket.SetReadDeadline(time.Time{})
 	case err != nil:
 		cn.fail(connectionLost(err))
 	}
@@ -131,7 +130,7 @@ func (cn *conn) drain(fd uintptr) bool {
 			r.in = slices.Grow(r.in, len(r.in)) // a frame's size is bounded, so this is too
 		}
 		room := r.in[len(r.in):cap(r.in)]
-		switch n, err := sysRead(fd, room); {
+		switch n, err := cn.socket.tryRead(fd, room); {
 		case err == syscall.EAGAIN:
 			return false
 		case err == syscall.EINTR:

@@ -9,33 +9,22 @@ import (
 // itself, which is quickest. Several leave it to the writer, which gathers
 // their requests into one system call.
 func (cn *conn) flush() {
-	if cn.writing {
+	if cn.writing || cn.err != nil {
 		return
 	}
 	if cn.c.busy.Load() <= 1 {
-		err := cn.raw.Write(cn.writeNow)
-		if err == nil {
-			err = cn.writeErr
-		}
-		if err != nil {
+		n, err := cn.socket.tryWrite(cn.out)
+		if err != nil && err != syscall.EAGAIN && err != syscall.EINTR {
 			cn.fail(connectionLost(err))
 			return
 		}
+		cn.offered += uint64(n)
+		cn.out = cn.out[:copy(cn.out, cn.out[n:])]
 	}
 	if len(cn.out) > 0 {
 		cn.writing = true
 		cn.wake <- struct{}{}
 	}
-}
-
-func (cn *conn) writeOnce(fd uintptr) bool {
-	n, err := sysWrite(fd, cn.out)
-	if err != nil && err != syscall.EAGAIN && err != syscall.EINTR {
-		cn.writeErr = err
-	}
-	cn.offered += uint64(n)
-	cn.out = cn.out[:copy(cn.out, cn.out[n:])]
-	return true
 }
 
 func (cn *conn) writeLoop() {
@@ -48,7 +37,7 @@ func (cn *conn) writeLoop() {
 			b, cn.out = cn.out, b[:0]
 			cn.offered += uint64(len(b))
 			cn.c.mu.Unlock()
-			n, err := cn.nc.Write(b)
+			n, err := cn.socket.Write(b)
 			cn.c.mu.Lock()
 			if err != nil {
 				cn.offered -= uint64(len(b) - n)
