@@ -26,6 +26,7 @@ import (
 	"github.com/allocdb/allocdb/executor/internal/park"
 	"github.com/allocdb/allocdb/executor/internal/ring"
 	"github.com/allocdb/allocdb/executor/internal/slots"
+	"github.com/allocdb/allocdb/internal/clock"
 	"github.com/allocdb/allocdb/log"
 )
 
@@ -96,7 +97,12 @@ func (e *Executor) Run(ctx context.Context) error {
 		applying.stop()
 		e.applier.parker.Wake()
 	}()
-	applying.loop(e.applier.parker, e.applier.step, e.applier.idle)
+	var yielder clock.Yielder
+	applying.loop(e.applier.parker, func() bool {
+		worked := e.applier.step()
+		yielder.Pass()
+		return worked
+	}, e.applier.idle)
 
 	e.checkpointer.threaded = false
 	return e.Stop()

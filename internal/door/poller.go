@@ -7,6 +7,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/allocdb/allocdb/internal/clock"
 )
 
 // Pollers is the number of goroutines that read the connections. One that has
@@ -133,7 +135,9 @@ func (p *Poller) loop() {
 	defer p.ring() // the next poller must hear of the stop too
 	var buffer kernelEvents
 	events, turns := make([]Event, 0, eventsAtOnce), make([]turn, 0, eventsAtOnce)
+	var yielder clock.Yielder
 	round := func(wait bool) (work Work) {
+		yielder.Pass()
 		events = p.kernel.poll(&buffer, events[:0], wait)
 		turns = p.turnsFor(events, turns[:0])
 		for _, t := range turns {

@@ -12,13 +12,17 @@ import (
 const (
 	futexWaitPrivate = 128
 	futexWakePrivate = 129
+
+	longLoss   = time.Millisecond
+	crowdStays = 100 * time.Millisecond
 )
 
 // Thread parks a goroutine that is locked to its thread, on a futex. Through
 // the Go scheduler, waking one takes two threads: one to find it runnable, and
 // then its own.
 type Thread struct {
-	state atomic.Uint32
+	state     atomic.Uint32
+	crowdedAt time.Time // when a spin last lost its CPU for long
 }
 
 // NewThread returns a parking place for one thread.
@@ -46,8 +50,19 @@ func (p *Thread) Park(timeout time.Duration) {
 }
 
 // Spin waits on the CPU, at most this long, until the next Park would not sleep.
+// It gives way to other threads, since the kernel may have put the one that it
+// waits for on the same CPU. Beside a thread that keeps the CPU it doesn't spin:
+// only a sleeper gets ahead of that one.
 func (p *Thread) Spin(limit time.Duration) {
-	for began := time.Now(); p.state.Load() != woken && time.Since(began) < limit; {
+	began := time.Now()
+	if began.Sub(p.crowdedAt) < crowdStays {
+		return
+	}
+	for p.state.Load() != woken && time.Since(began) < limit {
+		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+	}
+	if time.Since(began) > limit+longLoss {
+		p.crowdedAt = began
 	}
 }
 
