@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"hash/maphash"
+	"math/bits"
 	"slices"
 )
 
@@ -24,6 +26,7 @@ var (
 // goroutine uses it at a time. The zero value is ready.
 type Validator struct {
 	offsets, pools []uint32 // of the names of resources, and of pools
+	seen           []uint32 // a hash table of offsets plus one, at most half full
 }
 
 // Check says why c, as Decode left it, is an invalid request.
@@ -82,7 +85,7 @@ func (v *Validator) checkBundle(c *Command) error {
 			return err
 		}
 	}
-	return distinct("resource name", c.Names, v.offsets)
+	return v.distinct("resource name", c.Names, v.offsets)
 }
 
 func (v *Validator) checkClaims(c *Command) error {
@@ -110,7 +113,7 @@ func (v *Validator) checkClaims(c *Command) error {
 	if len(v.pools) > MaxPools {
 		return errPools
 	}
-	return first(distinct("resource name", Names(c.Claims), v.offsets), distinct("pool name", Names(c.Claims), v.pools))
+	return first(v.distinct("resource name", Names(c.Claims), v.offsets), v.distinct("pool name", Names(c.Claims), v.pools))
 }
 
 func (c *Claim) checkFor(command Kind) error {
@@ -129,20 +132,26 @@ func (c *Claim) checkFor(command Kind) error {
 	return nil
 }
 
-// distinct says which of the names at these offsets, which it sorts, is repeated.
-func distinct(what string, names Names, offsets []uint32) error {
+// seed is unknown to clients, so that they can't choose names that collide.
+var seed = maphash.MakeSeed()
+
+// distinct says which of the names at these offsets is the first to repeat an earlier one.
+func (v *Validator) distinct(what string, names Names, offsets []uint32) error {
 	if len(offsets) < 2 {
 		return nil
 	}
-	at := func(offset uint32) []byte {
+	size := 1 << bits.Len(uint(2*len(offsets)-1))
+	v.seen = slices.Grow(v.seen[:0], size)[:size]
+	clear(v.seen)
+	for _, offset := range offsets {
 		name, _ := names[offset:].Next()
-		return name
-	}
-	slices.SortFunc(offsets, func(a, b uint32) int { return bytes.Compare(at(a), at(b)) })
-	for i := 1; i < len(offsets); i++ {
-		if name := at(offsets[i]); bytes.Equal(name, at(offsets[i-1])) {
-			return fmt.Errorf("the %s %q is repeated", what, name)
+		at := int(maphash.Bytes(seed, name)) & (size - 1)
+		for ; v.seen[at] != 0; at = (at + 1) & (size - 1) {
+			if other, _ := names[v.seen[at]-1:].Next(); bytes.Equal(name, other) {
+				return fmt.Errorf("the %s %q is repeated", what, name)
+			}
 		}
+		v.seen[at] = offset + 1
 	}
 	return nil
 }

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"math/bits"
 	"sync/atomic"
 	"time"
 
@@ -84,13 +83,13 @@ func (s *share) costOf(kind wire.Kind) uint32 {
 }
 
 // workOfChecking is the work beyond the ordinary of checking a command's names.
-// A poller sorts them, and so does each follower in a cluster.
+// A poller hashes them, and so does each follower in a cluster.
 func workOfChecking(c *wire.Command) int64 {
 	size := len(c.Names) + len(c.Claims)
 	if size == 0 || c.Count <= ordinaryNames {
 		return 0
 	}
-	return int64(4*int(c.Count)*bits.Len16(c.Count) + size/4)
+	return int64(4*int(c.Count) + size/4)
 }
 
 // account charges the connection for the executor's work, and for so much of a poller's.
