@@ -116,3 +116,13 @@ func TestVersion1SeesAResourceHeldByTheOldest(t *testing.T) {
 		}
 	}
 }
+
+func TestVersion1SeesWhatAMixedWaiterWantsOfItsFirstPool(t *testing.T) {
+	claims := AppendClaim(AppendClaim(AppendClaim(nil, ClaimAmount, 6, standing), ClaimAny, 2, "gpus"), ClaimAny, 4, "ports")
+	for pool, want := range map[string]uint16{"gpus": 2, "": 7} { // a granted one has no pool
+		v := Reservation{Count: 7, Pool: []byte(pool), Claims: claims}
+		if v.ForVersion1(); v.Count != want || v.Claims != nil {
+			t.Errorf("with the pool %q, got %+v", pool, v)
+		}
+	}
+}

@@ -4,7 +4,17 @@ package wire
 // methods leave in a record what such a client can read.
 
 // ForVersion1 leaves the reservation's names, and drops the rest of its claims.
-func (v *Reservation) ForVersion1() { v.Evicted, v.Reduced, v.Claims = false, false, nil }
+// Beside a pool, such a client reads the count as what is wanted of that pool.
+func (v *Reservation) ForVersion1() {
+	for rest := v.Claims; len(v.Pool) > 0 && len(rest) > 0; {
+		var claim Claim
+		if claim, rest = rest.Next(); claim.Kind == ClaimAny {
+			v.Count = uint16(claim.Amount)
+			break
+		}
+	}
+	v.Evicted, v.Reduced, v.Claims = false, false, nil
+}
 
 // ForVersion1 leaves the resource's oldest holder, and drops its counts.
 func (v *Resource) ForVersion1() {
