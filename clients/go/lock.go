@@ -49,12 +49,7 @@ func LockHolder(holder string) LockOption { return LockOption{holder: holder} }
 // ends with ctx too, so use LockWait to bound the wait alone. A lock is not
 // reentrant: a second call for the same name waits for the first one's Release.
 func (c *Client) Lock(ctx context.Context, name string, opts ...LockOption) (*Hold, error) {
-	w, err := c.limits(ctx)
-	if err != nil {
-		return nil, err
-	}
-	req := Request{Claims: []Claim{Whole(name)}, TTL: min(defaultLockTTL, between(0, uint64(w.MaxTTL), w))}
-	wait := forever
+	req, wait, hasTTL := Request{Claims: []Claim{Whole(name)}}, forever, false
 	for _, opt := range opts {
 		switch {
 		case opt.shared:
@@ -62,7 +57,7 @@ func (c *Client) Lock(ctx context.Context, name string, opts ...LockOption) (*Ho
 		case opt.hasWait:
 			wait = min(opt.wait, forever)
 		case opt.hasTTL:
-			req.TTL = opt.ttl
+			req.TTL, hasTTL = opt.ttl, true
 		case opt.holder != "":
 			req.Holder = opt.holder
 		}
@@ -70,22 +65,42 @@ func (c *Client) Lock(ctx context.Context, name string, opts ...LockOption) (*Ho
 	if req.Holder == "" {
 		req.Holder = fmt.Sprintf("%s:%016x", processName(), rand.Uint64())
 	}
-	// The sidecar bounds one wait, so a longer one takes several requests.
-	longest := between(0, uint64(w.MaxWait), w)
+	var w *wire.Welcome
 	for ends, lapses := monotonic()+wait, 0; ; {
-		req.Wait = min(wait, longest)
-		h, err := c.holdBy(ctx, wire.Lock, &req, nil, bootTime)
+		var h *Hold
+		var err error
+		if w, err = c.limits(ctx, w); err == nil {
+			if !hasTTL {
+				req.TTL = min(defaultLockTTL, between(0, uint64(w.MaxTTL), w))
+			}
+			// The sidecar bounds one wait, so a longer one takes several requests.
+			req.Wait = min(wait, between(0, uint64(w.MaxWait), w))
+			h, err = c.holdBy(ctx, wire.Lock, &req, nil, bootTime)
+		}
+		if errors.Is(err, errBeyondLimits) {
+			if now, _ := c.limits(ctx, w); *now != *w {
+				continue
+			}
+		}
 		if wait = ends - monotonic(); err == nil || wait <= 0 || ctx.Err() != nil {
 			return h, err
 		}
 		switch {
-		case errors.Is(err, ErrWaitTimeout), lostPlace(err):
+		case errors.Is(err, ErrWaitTimeout), lostPlace(err), foundNoRoom(err):
 		case lapsed(err) && lapses < maxLapses:
 			lapses++
 		default:
 			return nil, err
 		}
 	}
+}
+
+var errBeyondLimits = refusals(wire.TTLOutOfRange, wire.WaitOutOfRange)
+
+// foundNoRoom tells a sidecar that turned every attempt away from one that is absent.
+func foundNoRoom(err error) bool {
+	e, ok := errors.AsType[*UnavailableError](err)
+	return ok && e.Code == wire.Overloaded.String()
 }
 
 // lostPlace tells a waiter that the sidecar lost touch with from one that was withdrawn on purpose.
@@ -112,9 +127,9 @@ var processName = sync.OnceValue(func() string {
 	return fmt.Sprintf("%s:%d", host, os.Getpid())
 })
 
-// limits returns what the sidecar said of itself, connecting if need be.
-func (c *Client) limits(ctx context.Context) (*wire.Welcome, error) {
-	var w *wire.Welcome
+// limits returns what the sidecar last said of itself. Without a connection that
+// is w, or if that is nil, what it says once it is connected.
+func (c *Client) limits(ctx context.Context, w *wire.Welcome) (*wire.Welcome, error) {
 	c.mu.Lock()
 	if c.conn != nil {
 		w = c.conn.welcome

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/allocdb/allocdb/internal/test/sidecartest"
 	"github.com/allocdb/allocdb/wire"
 )
 
@@ -70,6 +71,51 @@ func TestLockFitsItselfToTheSidecarsLimits(t *testing.T) {
 	h, err := next()
 	check(t, err)
 	check(t, h.Release())
+}
+
+func TestLockFollowsAChangeOfAClustersLimits(t *testing.T) {
+	t.Parallel()
+	member := sidecartest.StartCluster(t, 1).Leader()
+	db, ctx := dial(t, member.Socket), t.Context()
+	member.Do("cluster", "set-limits", "--max-ttl", "20s", "--history-window", "1s")
+	first, err := db.Lock(ctx, "a", LockWait(0))
+	check(t, err)
+	next := start(t, func() (*Hold, error) { return db.Lock(ctx, "a", LockWait(50*time.Second)) })
+	eventually(t, "it waits", func() bool {
+		v, err := db.GetResource(ctx, "a")
+		return err == nil && v.Waiters == 1
+	})
+
+	member.Do("cluster", "set-limits", "--max-wait", "1m")
+	other, err := db.Lock(ctx, "b")
+	check(t, err)
+	_ = wantRefusal(t, errOf(db.Lock(ctx, "c", LockTTL(time.Minute))), "ttl_out_of_range", "at most 20s")
+	check(t, first.Release())
+	second, err := next()
+	check(t, err)
+	check(t, second.Release())
+	check(t, other.Release())
+}
+
+func TestLockOutlastsTheTimeoutWhileItsHellosAreTurnedAway(t *testing.T) {
+	t.Parallel()
+	r, ctx := newRig(t), t.Context()
+	r.proxy.set(func(l *link, f *frame) bool {
+		if f.kind == wire.Hello {
+			l.fail(&frame{}, wire.Overloaded)
+		}
+		return cut(l, f)
+	})
+	const timeout = 50 * time.Millisecond
+	r.db.mu.Lock()
+	r.db.timeout = timeout
+	r.db.mu.Unlock()
+	eventually(t, "it is turned away", func() bool { return foundNoRoom(errOf(r.db.AppliedLSN(ctx))) })
+	// On a machine that stalls, a whole time-out can pass without any answer, which does end the call.
+	eventually(t, "a lock has tried for all of its wait", func() bool {
+		began := time.Now()
+		return foundNoRoom(errOf(r.db.Lock(ctx, "x", LockWait(6*timeout)))) && time.Since(began) >= 6*timeout
+	})
 }
 
 func TestCancelledLockLeavesTheQueue(t *testing.T) {

@@ -31,6 +31,7 @@ type conn struct {
 	mu         sync.Mutex         // guards the rest
 	barred     wire.Code          // unless OK, why it may ask for nothing but health
 	exec       *executor.Executor // set by the hello
+	told       wire.Welcome       // the executor's, at the hello
 	protocol   uint16
 	maxCommand int
 
@@ -142,6 +143,10 @@ func (c *conn) read() {
 }
 
 func (c *conn) consume() {
+	// Clients fit their requests to the limits, and only a new hello can tell them of a change.
+	if c.remote != nil && c.exec != nil && c.exec.Welcome() != c.told {
+		c.done = true
+	}
 	rest, progress := c.handleFrames(c.in)
 	c.in = append(c.in[:0], rest...)
 	// The clock runs from the start of a frame, so trickling doesn't stop it.

@@ -134,8 +134,8 @@ func (c *conn) hello(id uint32) {
 		c.done = true
 		return
 	}
-	c.exec = e
-	welcome := c.exec.Welcome()
+	c.exec, c.told = e, e.Welcome()
+	welcome := c.told
 	welcome.Version = min(c.query.MaxVersion, wire.LatestVersion)
 	c.protocol = welcome.Version
 	c.session.SetProtocol(c.protocol)

@@ -70,3 +70,14 @@ def test_a_lock_and_its_waiter_outlast_a_failover(allocdb_cluster, threads):
             allocdb_cluster.kill_leader()
             assert (db.get_resource("a").token, waiting.done()) == (held.token, False)
         assert waiting.result() > held.token
+
+
+def test_a_lock_follows_a_change_of_the_limits(allocdb_cluster, connect):
+    db = connect(allocdb_cluster.path)
+    with db.lock("a"):
+        pass
+    for wait, flags in (0, "--max-ttl=20s --history-window=1s"), (None, "--max-wait=1m"):
+        socket = f"--socket={allocdb_cluster.path}"
+        allocdb_cluster._site.run("cluster", "set-limits", socket, *flags.split())
+        with db.lock("a", wait=wait) as held:
+            assert db.get_reservation(held.id).expires_in <= 20

@@ -142,10 +142,11 @@ class _Hold(Generic[L]):
                 yield from self._steps(_lock.attempt(self._request, user, waited))
                 break
             except (Refused, OutcomeUnknown) as error:
-                waited = clock() - started
-                if waited >= self._request.wait_seconds:
-                    raise
-                if not _lock.worth_another(error, self._calls[0], attempts):
+                waited, first = clock() - started, self._calls[0]
+                if not _lock.outdated(error, first, attempts) and (
+                    waited >= self._request.wait_seconds
+                    or not _lock.worth_another(error, first, attempts)
+                ):
                     raise
                 self._calls.clear()
                 self._lease = None

@@ -71,6 +71,12 @@ def attempt(lock: Command[Reservation], user: int, waited: float) -> Command[Res
     )
 
 
+def outdated(error: Error, first: Call[Any], attempts: int) -> bool:
+    """Report whether an attempt was fitted to limits that a cluster has lowered since."""
+    fitted_ttl = error.code == "ttl_out_of_range" and first.command.any_ttl
+    return (fitted_ttl or error.code == "wait_out_of_range") and attempts < _QUICK_ATTEMPTS
+
+
 def worth_another(error: Error, first: Call[Any], attempts: int) -> bool:
     """Report whether an attempt ended for a reason that says nothing about the lock."""
     if error.code == "wait_withdrawn":  # by the sidecar if it lost touch, or else on purpose
