@@ -13,7 +13,7 @@ var advice = map[wire.Code]string{
 	wire.OperationConflict:    "the key was already used for a different command; repeat that one exactly, or use another key",
 	wire.OperationTableFull:   "the table of recent operations is full; try again later, or raise --max-operations",
 	wire.RetryWindowPassed:    "the sidecar no longer remembers operations this old (--retry-window); read the state to see what happened",
-	wire.ResourceTableFull:    "the resource table is full; delete some resources, or raise --max-resources",
+	wire.ResourceTableFull:    "the resource table is full, counting the names of locks that are in use; delete some resources, or raise --max-resources",
 	wire.ReservationTableFull: "the reservation table is full; raise --max-reservations, or shorten --history-window",
 	wire.MemberTableFull:      "the table of reserved resources is full; raise --max-members, or shorten --history-window",
 	wire.ExpirationIndexFull:  "too many holds share this deadline; try again, or raise --max-expiration-bucket",
