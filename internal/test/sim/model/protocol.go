@@ -22,6 +22,12 @@ func (p Protocol) Reservation(v wire.Reservation) []byte {
 
 func (p Protocol) reservation(v wire.Reservation) wire.Reservation {
 	if p < 2 {
+		for rest := v.Claims; len(rest) > 0; {
+			var c wire.Claim
+			if c, rest = rest.Next(); c.Kind == wire.ClaimAny && string(c.Name) == string(v.Pool) {
+				v.Count = uint16(c.Amount)
+			}
+		}
 		v.Evicted, v.Reduced, v.Claims = false, false, nil
 	}
 	return v
