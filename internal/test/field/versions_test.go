@@ -20,10 +20,10 @@ func buildNext(t *testing.T) string {
 	root, err := filepath.Abs("../../..")
 	must(t, err)
 	dir, replace := t.TempDir(), map[string]string{}
-	const create = "func (m *Machine) create(name, poolName []byte) Result {\n"
+	const create = "func (m *Machine) create(c *wire.Command) Result {\n"
 	for name, edit := range map[string][2]string{
 		"rules.go":    {fmt.Sprint("LatestRules Rules = ", state.LatestRules), fmt.Sprint("LatestRules Rules = ", state.LatestRules+1)},
-		"resource.go": {create, create + "if m.rules == LatestRules && len(poolName) == 0 { poolName = []byte(`spare`) }\n"},
+		"resource.go": {create, create + "if m.rules == LatestRules && len(c.Pool) == 0 { spare := *c; spare.Pool = []byte(`spare`); c = &spare }\n"},
 	} {
 		path := filepath.Join(root, "executor", "state", name)
 		source, err := os.ReadFile(path)
