@@ -23,8 +23,10 @@ run-cluster: build
 
 test: test-go test-python
 
+# The state machine has one goroutine, so the race detector would only slow its own tests.
 test-go: build
-	ALLOCDB_BINARY=$(BINARY) go test -race -count=1 ./...
+	ALLOCDB_BINARY=$(BINARY) go test -race -count=1 $$(go list ./... | grep -v '/executor/state$$')
+	go test -count=1 ./executor/state
 	go test -count=1 -run '^Test(Cluster)?Seeds$$' ./internal/test/sim
 	cd bench && go test -count=1 ./...
 
