@@ -107,10 +107,13 @@ func (e *Executor) whyNot() wire.Code {
 }
 
 // Commit logs what was submitted. If another goroutine is logging, it leaves
-// that to it and reports false at once. Otherwise the caller becomes the sequencer,
-// and returns when there is nothing left to log. Between two batches it calls
-// gather, unless that is nil, to submit what has arrived meanwhile.
-func (e *Executor) Commit(gather func()) bool { return e.sequencer.play(gather) }
+// that to it and returns at once. Otherwise the caller becomes the sequencer,
+// and returns when there is nothing left to log.
+func (e *Executor) Commit() { e.CommitGathering(nil) }
+
+// CommitGathering is Commit, and reports whether the caller became the sequencer.
+// Between two batches it calls gather, unless that is nil, to submit what has arrived meanwhile.
+func (e *Executor) CommitGathering(gather func()) bool { return e.sequencer.play(gather) }
 
 // WakeQueries starts work on what was queried.
 func (e *Executor) WakeQueries() { e.applier.parker.Wake() }

@@ -95,7 +95,7 @@ func (s *Server) commit(work door.Work, gather func()) (mayRest bool) {
 		return false
 	}
 	e := s.exec.Load()
-	return !e.Commit(gather) && int64(e.Uptime()) > s.readersUntil.Load()
+	return !e.CommitGathering(gather) && int64(e.Uptime()) > s.readersUntil.Load()
 }
 
 // Ready starts serving e.
