@@ -81,7 +81,7 @@ var operations atomic.Uint64
 func (l *live) submit(c wire.Command) (uint32, wire.Code) {
 	l.sent++
 	c.Operation, c.FirstSlot = wire.OperationID{}.Add(operations.Add(1)), l.Reply().Slot
-	defer func() { go l.Commit(nil) }()
+	defer func() { go l.Commit() }()
 	return l.sent, l.Submit(executor.Request{Session: l.session, ID: l.sent}, c.Append(nil))
 }
 
