@@ -20,6 +20,7 @@ type undo[T any] struct {
 	old     region[T]
 	saved   uint32
 	touched uint32 // rows of where that Prepare has passed
+	blank   uint32 // the place of a row of zeros, once there is one
 }
 
 // Freezer is an Array of any row type.
@@ -58,6 +59,19 @@ func (a *Array[T]) save(i uint32) {
 		u.saved++
 		u.where.rows[i], u.old.rows[u.saved] = u.saved, a.rows[i]
 	}
+}
+
+// mutBlank is Mut for a row that has never been used. All such rows share one
+// copy, so a table that grows during a Freeze isn't kept twice.
+func (a *Array[T]) mutBlank(i uint32) *T {
+	if u := a.undo; u != nil && u.where.rows[i] == 0 {
+		if u.blank == 0 {
+			a.save(i)
+			u.blank = u.saved
+		}
+		u.where.rows[i] = u.blank
+	}
+	return &a.rows[i]
 }
 
 // Was returns row i as it was at the Freeze.
@@ -147,7 +161,7 @@ func (t *Table[T]) Add() (uint32, *T) {
 	t.used++
 	if t.used > t.top {
 		t.top++
-		return t.top, t.Mut(t.top)
+		return t.top, t.mutBlank(t.top)
 	}
 	i := t.free.rows[t.top-t.used]
 	return i, t.Mut(i)
