@@ -1,6 +1,6 @@
-# build-image.sh makes this file's context: a static binary and an empty folder.
+# build-image.sh makes this file's context: a static binary, its libraries' licences and an empty folder.
 FROM scratch
-COPY allocdb-sidecar /allocdb-sidecar
+COPY allocdb-sidecar THIRD_PARTY_LICENSES /
 # A new named volume takes its owner from the folder that it covers.
 COPY --chown=65532:65532 empty /var/lib/allocdb
 COPY --chown=65532:65532 empty /run/allocdb

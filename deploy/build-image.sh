@@ -23,9 +23,11 @@ context=$(mktemp -d)
 trap 'rm -rf "$context"' EXIT
 CGO_ENABLED=0 GOOS=linux go build -ldflags "-s -w -X main.version=$version" \
 	-o "$context/allocdb-sidecar" ./cmd/allocdb-sidecar
+release/licences.sh >"$context/THIRD_PARTY_LICENSES"
 mkdir "$context/empty"
 # The image's user needs these whatever the builder's umask.
 chmod 755 "$context/allocdb-sidecar" "$context/empty"
+chmod 644 "$context/THIRD_PARTY_LICENSES"
 cp deploy/Dockerfile "$context"
 "$engine" build --platform "linux/$(go env GOARCH)" --label "org.opencontainers.image.version=$version" \
 	--tag "${IMAGE:-allocdb-sidecar:$version}" --tag "${IMAGE:-allocdb-sidecar:dev}" "$context"

@@ -46,20 +46,6 @@ def go(arch: str, *arguments: str | Path) -> str:
     return run("go", *arguments, f"./cmd/{PROGRAM}", CGO_ENABLED="0", GOOS="linux", GOARCH=arch)
 
 
-def licences(arch: str) -> str:
-    """Return the licences of the code in the binary, which ask to go where it goes."""
-    template = "{{with .Module}}{{if not .Main}}{{.Path}} {{.Dir}}{{end}}{{end}}"
-    modules = sorted(set(go(arch, "list", "-deps", "-f", template).splitlines()))
-    text = ""
-    for line in [f"Go {run('go', 'env', 'GOROOT').strip()}", *modules]:
-        name, folder = line.split(" ", 1)
-        files = sorted([*Path(folder).glob("LICEN[CS]E*"), *Path(folder).glob("COPYING*")])
-        if not files:
-            print(f"warning: found no licence for {name}", file=sys.stderr)
-        text += "".join(f"==== {name} ====\n\n{file.read_text('utf-8')}\n" for file in files)
-    return text
-
-
 def write_archive(folder: Path, out: Path) -> None:
     def neutral(member: tarfile.TarInfo) -> tarfile.TarInfo:
         member.uid, member.gid, member.uname, member.gname = 0, 0, "", ""
@@ -93,7 +79,7 @@ def build_sidecar(arch: str, work: Path, out: Path) -> None:
     folder = work / f"{PROGRAM}-{VERSION}-linux-{arch}"
     shutil.copytree(ROOT / "docs", folder / "docs", copy_function=shutil.copyfile)
     shutil.copyfile(ROOT / "README.md", folder / "README.md")
-    (folder / NOTICES).write_text(licences(arch), "utf-8")
+    (folder / NOTICES).write_text(run("release/licences.sh", GOARCH=arch), "utf-8")
     go(arch, "build", *sys.argv[1:], "-ldflags=-s -w", "-o", folder / PROGRAM)
     write_archive(folder, out)
     write_wheel(folder, MACHINES[arch], work / arch, out)
