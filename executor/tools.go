@@ -5,7 +5,7 @@ import "github.com/allocdb/allocdb/executor/internal/offline"
 // The operator's tools live in executor/internal/offline, under these names.
 type (
 	// Folder is a data folder as the operator's commands see it: files, with no
-	// executor running on them. It has the methods CheckExists, Verify, VerifyBackup,
+	// executor running on them. It has the methods CheckExists, IsMember, Verify, VerifyBackup,
 	// Restore, RestoreStream, PlanRepair, Repair, Dump and Stats. Start from NewFolder.
 	Folder = offline.Folder
 	// Contents sums up a state.
