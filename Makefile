@@ -23,11 +23,19 @@ run-cluster: build
 
 test: test-go test-python
 
-# The state machine has one goroutine, so the race detector would only slow its own tests.
+# The race detector makes a test up to ten times slower, and finds nothing where one goroutine
+# does all the work. That is so in these packages, and in these long tests of others.
+SERIAL_PACKAGES := executor/state|internal/test/sim
+SERIAL_TESTS := AMemberKilledAtAnyStep|AFlippedByteGives|.*SurvivesAnyInterruption|WhatEachSyncPolicyRisks
+SERIAL_TESTS := $(SERIAL_TESTS)|CrashAtEveryOperation|RandomFaults|EndlessListsAreRefused
+SERIAL_TESTS := ^Test($(SERIAL_TESTS)|MemoryFollowsTheNamesKept|NoTextMakesTheReaderPanic|LongListsCrossEveryBuffer)
+# lint runs go vet.
+GO_TEST = ALLOCDB_BINARY=$(BINARY) go test -vet=off -count=1
+
 test-go: build
-	ALLOCDB_BINARY=$(BINARY) go test -race -count=1 $$(go list ./... | grep -v '/executor/state$$')
-	go test -count=1 ./executor/state
-	go test -count=1 -run '^Test(Cluster)?Seeds$$' ./internal/test/sim
+	$(GO_TEST) -race -skip '$(SERIAL_TESTS)' $$(go list ./... | grep -Ev '/($(SERIAL_PACKAGES))$$')
+	$(GO_TEST) -run '$(SERIAL_TESTS)' $$(grep -rlE --include '*_test.go' '^func $(SERIAL_TESTS:^%=%)' . | xargs dirname | sort -u)
+	$(GO_TEST) $$(go list ./... | grep -E '/($(SERIAL_PACKAGES))$$')
 	cd bench && go test -count=1 ./...
 
 test-python: build $(VENV)/installed
