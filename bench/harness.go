@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -152,6 +153,17 @@ func (h *harness) compare(ctx context.Context, s scenario) error {
 	})
 }
 
+const (
+	steadyCover = 40 * time.Millisecond
+	maxDepth    = 4096
+)
+
+// depthFor lets each system's clients have the same span of arrivals in flight. Were it
+// the same number, the faster system's would be the first to fall behind their timetable.
+func depthFor(perSecond float64, w workload) int {
+	return min(max(int(perSecond*steadyCover.Seconds())/w.conns, w.depth), maxDepth)
+}
+
 func (h *harness) fixedRate(ctx context.Context, s scenario) error {
 	probe := h.steady / 6 // long enough for the top rate to pay for checkpoints
 	return alternate(1, h.among(ours, redisScript), func(system string) error {
@@ -160,15 +172,15 @@ func (h *harness) fixedRate(ctx context.Context, s scenario) error {
 			return err
 		}
 		w := s.workload
-		w.depth = h.steadyDepth
+		w.depth = cmp.Or(h.steadyDepth, depthFor(top[rate]/2, w))
 		f, err := h.once(ctx, system, w, func(ctx context.Context, l *load) (figures, error) {
 			return l.paced(ctx, top[rate]/2, h.steady)
 		})
 		if err != nil {
 			return err
 		}
-		f[offered] = top[rate] / 2
-		h.note("Fixed arrival rate", fmt.Sprintf("one run of %gs with at most %d × %d in flight, after %.3gs to find the top rate", h.steady.Seconds(), w.conns, w.depth, probe.Seconds()))
+		f[offered], f[mostInFlight] = top[rate]/2, float64(w.conns*w.depth)
+		h.note("Fixed arrival rate", fmt.Sprintf("one run of %gs, after %.3gs to find the top rate", h.steady.Seconds(), probe.Seconds()))
 		h.record(s, system, f)
 		return nil
 	})

@@ -67,7 +67,7 @@ func parseOptions(args []string, help io.Writer) (o options, err error) {
 	set.DurationVar(&o.warmup, "warmup", 500*time.Millisecond, "unmeasured load before each run")
 	set.DurationVar(&o.duration, "duration", 2*time.Second, "the measured time of a run")
 	set.DurationVar(&o.steady, "steady", time.Minute, "the measured time of the steady scenario")
-	set.IntVar(&o.steadyDepth, "steady-depth", pipelined.depth, "the most commands that a connection has in flight in the steady scenario")
+	set.IntVar(&o.steadyDepth, "steady-depth", 0, "the most commands that a connection has in flight in the steady scenario; 0 for those that arrive in 40 ms")
 	set.DurationVar(&o.idle, "idle", 10*time.Second, "how long an idle cluster is watched")
 	set.IntVar(&o.gateways, "gateways", 100, "how many there are in the gateways scenario")
 	if err := set.Parse(args); err != nil {
@@ -80,8 +80,8 @@ func parseOptions(args []string, help io.Writer) (o options, err error) {
 		return o, errors.New("--binary is required; `make build` writes bin/allocdb-sidecar")
 	case o.rounds < 1 || o.warmup <= 0 || o.duration <= 0 || o.steady <= 0 || o.idle <= 0:
 		return o, errors.New("--rounds, --warmup, --duration, --steady and --idle must be positive")
-	case o.steadyDepth < 1 || o.steadyDepth > 4096:
-		return o, errors.New("--steady-depth must be from 1 to 4096")
+	case o.steadyDepth < 0 || o.steadyDepth > maxDepth:
+		return o, errors.New("--steady-depth must be from 0 to 4096")
 	case o.gateways < 1 || o.gateways > 1000:
 		return o, errors.New("--gateways must be from 1 to 1000")
 	}

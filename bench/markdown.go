@@ -12,6 +12,7 @@ import (
 var headings = map[metric]struct{ column, noun string }{
 	rate:          {"Commands/s", "throughput"},
 	offered:       {column: "Offered/s"},
+	mostInFlight:  {column: "Most in flight"},
 	grants:        {column: "Grants/s"},
 	p50:           {"p50 µs", "median latency"},
 	p99:           {"p99 µs", "p99"},

@@ -14,6 +14,7 @@ type metric string
 const (
 	rate          metric = "commands_per_second"
 	offered       metric = "offered_per_second"
+	mostInFlight  metric = "most_in_flight"
 	grants        metric = "grants_per_second"
 	p50           metric = "p50_us"
 	p99           metric = "p99_us"

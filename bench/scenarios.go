@@ -53,7 +53,7 @@ var scenarios = []scenario{
 	{
 		name: "steady", title: "A fixed arrival rate", workload: pipelined, run: (*harness).fixedRate,
 		remark:  "Each system is offered half of its own top rate. Latency counts from when a command was due. Redis's checkpoints are rewrites of its append-only file.",
-		columns: []metric{offered, rate, p50, p99, p999, worst, stolenPercent, checkpoints, gcCycles},
+		columns: []metric{offered, mostInFlight, rate, p50, p99, p999, worst, stolenPercent, checkpoints, gcCycles},
 	},
 	{
 		name: "scale", title: "Scale", workload: pipelined, run: (*harness).scale,
