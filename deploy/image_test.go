@@ -56,7 +56,11 @@ func TestImageKeepsAHoldThroughAKill(t *testing.T) {
 	held, err := db.Reserve(ctx, request)
 	must(t, err)
 
-	process, err := os.ReadFile("/proc/" + output(t, podman("inspect", "--type", "container", "--format", "{{.State.Pid}}", name)) + "/status")
+	proc := "/proc/" + output(t, podman("inspect", "--type", "container", "--format", "{{.State.Pid}}", name))
+	if licences := output(t, podman("cp", name+":/THIRD_PARTY_LICENSES", "-")); !strings.Contains(licences, "==== github.com/cespare/xxhash/v2 ====") {
+		t.Errorf("the image lacks a library's licence:\n%.300q", licences)
+	}
+	process, err := os.ReadFile(proc + "/status")
 	must(t, err)
 	if uid := regexp.MustCompile(`Uid:\s+\d+\s+(\d+)`).FindSubmatch(process); uid == nil || string(uid[1]) == "0" {
 		t.Errorf("the sidecar runs as root:\n%s", process)
