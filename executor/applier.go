@@ -14,8 +14,12 @@ import (
 	"github.com/allocdb/allocdb/wire"
 )
 
-// The longest that the applier spins, which it does only if that would have been enough last time.
-const spinLimit = 250 * time.Microsecond
+const (
+	// The longest that the applier spins, which it does only if that would have been enough last time.
+	spinLimit = time.Millisecond
+	// This many batches of one command in a row are taken for a lone client's.
+	loneRun = 4
+)
 
 type batch = journal.Batch[origin]
 
@@ -41,7 +45,8 @@ type applier struct {
 	now, lastBatch time.Duration // by the boot clock
 	stamped        time.Duration // when the entry arrived that last gave the store's time, or else this executor began
 	broken         bool          // the state may be half-way through a batch
-	brisk          bool          // single commands are following each other closely
+	singles        int           // batches of one command in a row, each close behind the last
+	brisk          bool          // the next idle begins with a spin
 }
 
 func (a *applier) start(watchEvents, watchers int) error {
@@ -58,7 +63,10 @@ func (a *applier) step() bool {
 		a.leader.now = a.now
 	}
 	if b != nil {
-		a.brisk, a.lastBatch = a.spin && len(b.Origins) == 1 && a.now-a.lastBatch < spinLimit, a.now
+		if a.singles = min(a.singles+1, loneRun); len(b.Origins) != 1 || a.now-a.lastBatch >= spinLimit {
+			a.singles = 0
+		}
+		a.brisk, a.lastBatch = a.spin && a.singles == loneRun, a.now
 		a.applyBatch(b)
 	}
 	var led bool

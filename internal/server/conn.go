@@ -127,7 +127,9 @@ func (c *conn) read() {
 		c.done = err != unix.EAGAIN
 		return
 	}
-	c.in = c.in[:len(c.in)+n]
+	if c.in = c.in[:len(c.in)+n]; n >= bulkRead {
+		c.work |= inBulk
+	}
 	if c.exec != nil {
 		c.activity.Received = c.exec.Uptime()
 		c.server.crowd.note(c.share, c.activity.Received)

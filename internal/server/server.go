@@ -53,10 +53,14 @@ type Server struct {
 // For this long after a read no poller rests, so that the next is seen at once.
 const readersStay = 100 * time.Millisecond
 
+// A read of this much is worth waking a poller for, so that it is checked during the sync.
+const bulkRead = 4 << 10
+
 // The work that a turn can leave.
 const (
 	wrote door.Work = 1 << iota
 	asked
+	inBulk // a read was of at least bulkRead bytes
 )
 
 func newServer(cfg Config) *Server {
@@ -95,7 +99,7 @@ func (s *Server) commit(work door.Work, gather func()) (mayRest bool) {
 		return false
 	}
 	e := s.exec.Load()
-	return !e.CommitGathering(gather) && int64(e.Uptime()) > s.readersUntil.Load()
+	return !e.CommitGathering(gather) && work&inBulk == 0 && int64(e.Uptime()) > s.readersUntil.Load()
 }
 
 // Ready starts serving e.
