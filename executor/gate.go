@@ -12,6 +12,7 @@ type gate struct {
 	writes   *ring.Ring[origin]
 	stopping atomic.Uint32          // a wire.Code: shutting_down or engine_halted
 	full     atomic.Pointer[string] // why client writes get storage_full, if they do
+	refused  atomic.Pointer[string] // why the log last turned a batch down
 	passing  atomic.Bool            // but a member that is full would hand over, so they don't
 	failure  atomic.Pointer[error]  // why the engine halted
 	halted   chan struct{}
@@ -24,6 +25,8 @@ func newGate(writes *ring.Ring[origin]) *gate {
 func (g *gate) stopCode() wire.Code { return wire.Code(g.stopping.Load()) }
 
 func (g *gate) isFull() bool { return g.full.Load() != nil }
+
+func (g *gate) noteRefusal(err error) { g.refused.Store(new(err.Error())) }
 
 // shutDown turns away all further writes.
 func (g *gate) shutDown() {

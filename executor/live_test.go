@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -264,6 +265,28 @@ func TestFailedSyncHalts(t *testing.T) {
 	l = runLive(t, cfg)
 	l.write(reserveSeat(0, 1, 0), wire.ResourceBusy)
 	l.read(getSeat(2), wire.ResourceNotFound)
+}
+
+func TestAWriteThatFindsNoSegmentIsToldTheCause(t *testing.T) {
+	cfg, fsys := memoryConfig()
+	cfg.SegmentSize = 64 << 10
+	l := runLive(t, cfg)
+	fsys.SetHook(func(op simfs.Op) error {
+		if op.Kind == simfs.OpRename && strings.HasSuffix(op.Path, ".wal") {
+			return syscall.ENOENT
+		}
+		return nil
+	})
+	for i := range 100 {
+		l.submit(createSeat(i))
+		if reply := (<-l.replies).reply; reply.Code != wire.OK {
+			if reply.Code != wire.StorageFull || !strings.Contains(string(reply.Rest), syscall.ENOENT.Error()) {
+				t.Fatalf("got %v: %s", reply.Code, reply.Rest)
+			}
+			return
+		}
+	}
+	t.Fatal("the segment never filled")
 }
 
 func TestStopAnswersWhatItAccepted(t *testing.T) {

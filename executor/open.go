@@ -165,7 +165,8 @@ func (e *Executor) newLocalJournal(growth *growth) (*journal.Pipe[origin], error
 		Log: e.log, SegmentSize: cfg.SegmentSize,
 		Weak: cfg.Sync.weak(), SyncCommands: cfg.Sync.commands, SyncInterval: cfg.Sync.interval,
 		Clock: cfg.Clock, Uptime: e.stats.uptime, Full: e.gate.isFull,
-		Wake: e.sequencer.parker.Wake, Appended: growth.appended, Synced: e.stats.synced, Failed: e.gate.halt,
+		Wake: e.sequencer.parker.Wake, Appended: growth.appended, Synced: e.stats.synced,
+		Refused: e.gate.noteRefusal, Failed: e.gate.halt,
 	}, pipe)
 	return pipe, nil
 }

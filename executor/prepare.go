@@ -1,6 +1,7 @@
 package executor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -117,7 +118,7 @@ func (p *preparer) idle() time.Duration {
 
 // explain is Explain, with the figures of a storage_full, for a write that was already queued.
 func (g *gate) explain(code wire.Code) string {
-	if reason := g.full.Load(); reason != nil && code == wire.StorageFull {
+	if reason := cmp.Or(g.full.Load(), g.refused.Load()); reason != nil && code == wire.StorageFull {
 		return Explain(code) + " (" + *reason + ")"
 	}
 	return Explain(code)

@@ -18,6 +18,9 @@ const smallSegment = 4 << 20
 // Smaller writes keep the disk several times as long, and so delay more commits.
 const fillChunk = 1 << 20
 
+// spareTries is how many spares in a row one commit may lose to another program.
+const spareTries = 8
+
 // zeros is never written to, so it takes no memory of its own.
 var zeros [fillChunk + blockSize]byte
 
@@ -149,8 +152,7 @@ func (w *Writer) rotate() error {
 		w.firstMarked.CompareAndSwap(0, next.start.Segment)
 	}
 	file, err := w.install(&next)
-	if errors.Is(err, ErrFull) && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, vfs.ErrChanged)) {
-		// Someone has been at the spare since it was filled.
+	for tries := 1; tries < spareTries && tampered(err); tries++ {
 		if err = w.prepare(w.segmentSize); err == nil {
 			file, err = w.install(&next)
 		}
@@ -172,6 +174,11 @@ func (w *Writer) rotate() error {
 	w.written.Add(blockSize)
 	w.use(file, next, next.start)
 	return nil
+}
+
+// tampered reports whether someone has been at the spare since it was filled.
+func tampered(err error) bool {
+	return errors.Is(err, ErrFull) && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, vfs.ErrChanged))
 }
 
 // install turns the spare into the segment that h describes, and opens it. As

@@ -138,6 +138,24 @@ func TestDiskFillsThenFrees(t *testing.T) {
 	}
 }
 
+func TestACommitOutlastsTheLossOfSeveralSpares(t *testing.T) {
+	f, sim := newFixture(t, SyncData)
+	f.batch(20000)
+	lost := 0
+	sim.SetHook(func(op simfs.Op) error {
+		if op.Kind == simfs.OpRename && lost < spareTries-1 {
+			lost++
+			return syscall.ENOENT
+		}
+		return nil
+	})
+	if f.batch(20000); lost != spareTries-1 {
+		t.Fatalf("only %d spares were lost", lost)
+	}
+	sim.PowerLoss()
+	f.expect(CleanEOF)
+}
+
 func TestRestartsNeedNoSpace(t *testing.T) {
 	f, sim := newFixture(t, SyncData)
 	f.batch(100)

@@ -37,6 +37,7 @@ type LocalConfig struct {
 	Wake     func()                        // Due has come closer
 	Appended func(log.Position, wire.Code) // after each attempt, with the log's end
 	Synced   func(took time.Duration)      // commands became durable
+	Refused  func(error)                   // the log had no segment for a frame
 	Failed   func(error)                   // a write or sync did, and nothing more will be written
 }
 
@@ -100,6 +101,7 @@ func (j *Local[O]) append(f *log.Frame) wire.Code {
 	j.busySince.Store(0)
 	switch {
 	case errors.Is(err, log.ErrFull):
+		j.Refused(err)
 		return wire.StorageFull
 	case err != nil:
 		j.fail(err)
