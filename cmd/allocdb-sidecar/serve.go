@@ -129,7 +129,8 @@ func (c *serveCmd) serve(logger *slog.Logger, spool *monitor.Spool) error {
 	case errors.Is(err, cluster.ErrDismissed):
 		logger.Warn("stopping for good", "reason", err)
 	default:
-		logger.Error("halted; a restart will recover what the disk holds", "error", err)
+		logger.Error("halted; a restart will recover what the disk holds", "error", err,
+			"advice", "if another program changed the folder or the log, don't restart before reading docs/recovery.md")
 	}
 	time.Sleep(haltedFor)
 	return explainEnd(err, s)
