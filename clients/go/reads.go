@@ -145,6 +145,14 @@ func listAgain(kind wire.Kind) error {
 	return &RefusedError{Code: code, Message: ErrStoreChanged.Error() + "; list again", Result: Result{Code: code}, cause: ErrStoreChanged}
 }
 
+// answers reports whether a ping is answered promptly.
+func (c *Client) answers(ctx context.Context, k *call) bool {
+	ctx, cancel := context.WithTimeout(ctx, min(c.timeout, 3*time.Second))
+	defer cancel()
+	_, err := c.query(ctx, k, &wire.Query{Kind: wire.Ping}, 0)
+	return err == nil || errors.Is(err, ErrStoreChanged)
+}
+
 func walk[T any](ctx context.Context, c *Client, q wire.Query, f Filter, decode decoder[T], yield func(T, error) bool) (err error) {
 	if q.Filter, err = f.encode(); err != nil {
 		return err
@@ -160,6 +168,10 @@ func walk[T any](ctx context.Context, c *Client, q wire.Query, f Filter, decode 
 	defer k.free()
 	for {
 		b, err := c.query(ctx, k, &q, wait)
+		if q.Kind == wire.Watch && errors.Is(err, errTimedOut) && c.answers(ctx, k) {
+			// It may be this process that was stopped for so long.
+			b, err = c.query(ctx, k, &q, wait)
+		}
 		if errors.Is(err, ErrStoreChanged) {
 			return listAgain(q.Kind)
 		}

@@ -360,6 +360,27 @@ func TestCLIWatch(t *testing.T) {
 	text.exits(0)
 }
 
+func TestCLIWatchGoesOnAfterBeingStoppedPastItsTimeOut(t *testing.T) {
+	t.Parallel()
+	s, db := cliSidecar(t, 1)
+	watch := cliStart(t, s, "watch", "--timeout=3s")
+	watch.await("watching from")
+	if err := db.Create(t.Context(), "before", ""); err != nil {
+		t.Fatal(err)
+	}
+	watch.await("before")
+	time.Sleep(200 * time.Millisecond) // for its next request to be out
+	watch.signal(syscall.SIGSTOP)
+	s.Stop() // so that no reply can be in time
+	s.Start()
+	time.Sleep(5200 * time.Millisecond)
+	watch.signal(syscall.SIGCONT)
+	if err := db.Create(t.Context(), "after", ""); err != nil {
+		t.Fatal(err)
+	}
+	watch.await("after")
+}
+
 func TestCLICreateFromManyBatches(t *testing.T) {
 	t.Parallel()
 	s, _ := cliSidecar(t, 0)
