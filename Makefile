@@ -5,6 +5,9 @@ CLUSTER ?= data-cluster
 DURATION ?= 10m
 DIST_FLAGS ?= -trimpath
 
+# The binary is static. The tests and linters share its compiled packages, unless they need the race detector.
+export CGO_ENABLED := 0
+
 BINARY := $(CURDIR)/bin/allocdb-sidecar
 COMPAT := internal/test/compat
 VENV := $(CURDIR)/.venv
@@ -13,7 +16,7 @@ GOLANGCI_LINT := $(CURDIR)/.tools/$(GOLANGCI_LINT_VERSION)/golangci-lint
 .PHONY: build run run-cluster test test-go test-python test-cluster test-compat image dist test-dist test-image test-deploy test-root test-netns lint lint-go lint-python tools soak soak-cluster soak-netns mutants bench-go bench-peers clean
 
 build:
-	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o $(BINARY) ./cmd/allocdb-sidecar
+	go build -ldflags '-X main.version=$(VERSION)' -o $(BINARY) ./cmd/allocdb-sidecar
 
 run: build
 	$(BINARY) serve --data $(DATA) $(ARGS)
@@ -33,7 +36,7 @@ SERIAL_TESTS := ^Test($(SERIAL_TESTS)|MemoryFollowsTheNamesKept|NoTextMakesTheRe
 GO_TEST = ALLOCDB_BINARY=$(BINARY) go test -vet=off -count=1
 
 test-go: build
-	$(GO_TEST) -race -skip '$(SERIAL_TESTS)' $$(go list ./... | grep -Ev '/($(SERIAL_PACKAGES))$$')
+	CGO_ENABLED=1 $(GO_TEST) -race -skip '$(SERIAL_TESTS)' $$(go list ./... | grep -Ev '/($(SERIAL_PACKAGES))$$')
 	$(GO_TEST) -run '$(SERIAL_TESTS)' $$(grep -rlE --include '*_test.go' '^func $(SERIAL_TESTS:^%=%)' . | xargs dirname | sort -u)
 	$(GO_TEST) $$(go list ./... | grep -E '/($(SERIAL_PACKAGES))$$')
 	cd bench && go test -count=1 ./...
@@ -42,12 +45,12 @@ test-python: build $(VENV)/installed
 	cd clients/python && ALLOCDB_BINARY=$(BINARY) $(VENV)/bin/pytest -q
 
 test-cluster: build $(VENV)/installed
-	ALLOCDB_BINARY=$(BINARY) CGO_ENABLED=0 go test -count=1 -timeout 30m -tags drills ./internal/test/drills $(ARGS)
+	ALLOCDB_BINARY=$(BINARY) go test -count=1 -timeout 30m -tags drills ./internal/test/drills $(ARGS)
 
 # Needs the whole git history.
 test-compat: $(VENV)/installed
-	cd $(COMPAT)/apidiff && CGO_ENABLED=0 go test -count=1 .
-	CGO_ENABLED=0 go test -count=1 -tags compat ./$(COMPAT)
+	cd $(COMPAT)/apidiff && go test -count=1 .
+	go test -count=1 -tags compat ./$(COMPAT)
 
 dist: $(VENV)/release-installed
 	$(VENV)/bin/python release/make_dist.py $(DIST_FLAGS)
